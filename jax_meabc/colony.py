@@ -1,0 +1,160 @@
+"""The state of a run, and the one rule for "better"."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_meabc.model.task import Points, Task
+from jax_meabc.pytree import PyTree, node, replace, select, static
+
+
+def _excess(points: Points, slack: Array | None) -> Array | None:
+    if points.violation is None or slack is None:
+        return points.violation
+    return jnp.where(points.violation > slack, points.violation, 0)
+
+
+def better(a: Points, b: Points, slack: Array | None = None) -> Array:
+    """Whether `a` strictly beats `b`: the lower violation wins, then the lower value.
+
+    Violations up to `slack` count as none.
+    """
+    first, second = _excess(a, slack), _excess(b, slack)
+    if first is None or second is None:
+        return a.value < b.value
+    return (first < second) | ((first == second) & (a.value < b.value))
+
+
+def argbest(points: Points, slack: Array | None = None, among: Array | None = None) -> Array:
+    """The index of the first point that no other beats.
+
+    With `among`, a mask of shape (points, groups), one index for each group; an empty group
+    gets the last point.
+    """
+    count = len(points.value)
+    alive = jnp.ones(count, bool) if among is None else among
+    column = (count,) + (1,) * (alive.ndim - 1)
+    for measure in (_excess(points, slack), points.value):
+        if measure is not None:
+            measure = jnp.where(alive, measure.reshape(column), jnp.inf)
+            alive &= measure == measure.min(axis=0, keepdims=True)
+    return jnp.where(alive, jnp.arange(count, dtype=jnp.int32).reshape(column), count - 1).min(0)
+
+
+def ranks(points: Points, slack: Array | None = None) -> Array:
+    """Each point's place, from 0 for the best, ties in order.
+
+    Counting beats sorting here: a sort would split the compiled loop into many kernels.
+    """
+    order = jnp.arange(len(points.value), dtype=jnp.int32)
+    rival, own = points[:, None], points[None, :]
+    earlier = order[:, None] < order[None, :]
+    ahead = jnp.where(earlier, ~better(own, rival, slack), better(rival, own, slack))
+    return ahead.sum(axis=0, dtype=jnp.int32)
+
+
+def in_order(places: Array, count: int) -> Array:
+    """The indices of the `count` best points, best first, given their `ranks`."""
+    index = jnp.arange(len(places), dtype=jnp.int32)
+    return jnp.where(places[:, None] == index[None, :count], index[:, None], 0).max(axis=0)
+
+
+def joined(first: Points, second: Points) -> Points:
+    """Two sets of points as one."""
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)
+
+
+@node
+class Colony:
+    """The whole state of a run.
+
+    Attributes:
+        sources: The food sources, flat, with the values by which the search ranks them.
+        trials: For each source, the failed moves since it last improved.
+        best: The best point ever evaluated, with its true value and violation.
+        slack: The violation that the search still forgives; None without equalities.
+        memory: What phases keep between cycles, under names of their own.
+        key: The two words from which every draw of the run derives.
+        nfev, nit: The evaluations and cycles so far.
+        stalled: The cycles since `best` last improved.
+        budget: The run's `max_evals`.
+        history: The best value in each share of the budget; None unless asked for.
+        algorithm: The name of the algorithm that made the colony.
+    """
+
+    sources: Points
+    trials: Array
+    best: Points
+    slack: Array | None
+    memory: dict[str, PyTree]
+    key: Array
+    nfev: Array
+    nit: Array
+    stalled: Array
+    budget: Array
+    history: Array | None
+    algorithm: str = static()
+
+    @property
+    def size(self) -> int:
+        """The number of sources."""
+        return self.trials.shape[-1]
+
+    @property
+    def leader(self) -> Array:
+        """The index of the best source."""
+        return argbest(self.sources, self.slack)
+
+    def prefers(self, a: Points, b: Points) -> Array:
+        """`better`, under the slack now in force."""
+        return better(a, b, self.slack)
+
+    def evaluate(self, task: Task, x: Array) -> tuple["Colony", Points]:
+        """Evaluate the rows of `x`, count them, and keep the best point ever seen."""
+        found, ranked = task.evaluate(x, self.noise_keys(task, len(x)))
+        top = found[0] if len(x) == 1 else found[argbest(found)]
+        best = select(better(top, self.best), top, self.best)
+        return replace(self, best=best, nfev=self.nfev + len(x)), ranked
+
+    def evaluate_one(self, task: Task, x: Array) -> tuple["Colony", Points]:
+        """`evaluate` for a single point."""
+        colony, found = self.evaluate(task, x[None])
+        return colony, found[0]
+
+    def noise_keys(self, task: Task, count: int) -> Array | None:
+        """Keys for the next `count` evaluations of a noisy objective."""
+        if not task.problem.noisy:
+            return None
+        # Threefry, because some of jax.random's samplers accept nothing else.
+        root = jax.random.wrap_key_data(self.key, impl="threefry2x32")
+        numbers = self.nfev + jnp.arange(count, dtype=jnp.int32)
+        return jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
+
+    def accept(self, candidates: Points, attempts: Array | int = 1) -> "Colony":
+        """Each source takes its candidate if that is better, or else counts the attempts."""
+        improved = self.prefers(candidates, self.sources) & (attempts > 0)
+        return replace(
+            self,
+            sources=select(improved, candidates, self.sources),
+            trials=jnp.where(improved, 0, self.trials + attempts),
+        )
+
+    def put(self, index: Array, point: Points, when: Array | bool = True) -> "Colony":
+        """Make `point` the source at `index`, with no trials."""
+        # A mask, not an indexed write: under vmap that would become a slow scatter.
+        here = (jnp.arange(self.size, dtype=jnp.int32) == index) & when
+        return replace(
+            self,
+            sources=select(here, point[None], self.sources),
+            trials=jnp.where(here, 0, self.trials),
+        )
+
+    def offer(self, index: Array, point: Points) -> "Colony":
+        """`put`, if `point` beats the source at `index`."""
+        return self.put(index, point, self.prefers(point, self.sources[index]))
+
+    def remember(self, **entries: Any) -> "Colony":
+        """Store what a phase needs in a later cycle."""
+        return replace(self, memory=self.memory | entries)

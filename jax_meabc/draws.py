@@ -1,0 +1,108 @@
+"""Random draws, cut from as few Philox words as possible.
+
+Generating words is a large part of a cycle's cost, so a phase asks for its words once and
+takes indices, rates and masks from their parts.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+Key = Array
+
+
+def _once(words: Array) -> Array:
+    """Keep XLA from running the generator anew inside every consumer of `words`.
+
+    JAX 0.10 drops barriers before it fuses, but it never duplicates a division. This one is
+    by 1, which LLVM sees and XLA does not, so it costs nothing.
+    """
+    return lax.optimization_barrier(lax.div(words, (words | 1) & 1))
+
+
+def cycle_keys(root: Array, cycle: Array, count: int) -> Key:
+    """`count` keys that depend on the run's two root words and the cycle's number alone.
+
+    The root is 64 bits wide, so that runs do not collide. The keys are of the narrower and
+    faster `philox2x32`: a collision there only repeats one phase's draws.
+    """
+    key = jax.random.wrap_key_data(root, impl="philox4x32")
+    counters = cycle.astype(jnp.uint32) * np.uint32(count) + jnp.arange(count, dtype=jnp.uint32)
+    folded = jax.vmap(jax.random.fold_in, (None, 0))(key, counters)
+    return jax.random.wrap_key_data(_once(jax.random.key_data(folded)[:, :1]), impl="philox2x32")
+
+
+def split(key: Key, count: int) -> Key:
+    """`count` keys from one of `cycle_keys`."""
+    return jax.random.wrap_key_data(words(key, count, 1), impl="philox2x32")
+
+
+def words(key: Key, *shape: int) -> Array:
+    """Random 32-bit words."""
+    return _once(jax.random.bits(key, shape, jnp.uint32))
+
+
+def unit(word: Array, dtype: DTypeLike) -> Array:
+    """U[0, 1), to the 24 bits that every float dtype holds exactly."""
+    return (word >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+
+
+def two_units(word: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Two independent U(0, 1) of 16 bits each."""
+    high, low = (
+        (half.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-16
+        for half in (word >> 16, word & 0xFFFF)
+    )
+    return high, low
+
+
+def index(word: Array, count: int) -> tuple[Array, Array]:
+    """An index below `count`, and a word that holds the randomness left over."""
+    size = jnp.full_like(word, count)
+    return lax.mulhi(word, size).astype(jnp.int32), word * size
+
+
+def partner(word: Array, own: Array, count: int) -> Array:
+    """An index below `count` that differs from `own`."""
+    other, _ = index(word, count - 1)
+    return other + (other >= own).astype(jnp.int32)
+
+
+def partners(choices: Array, own: Array, count: int) -> list[Array]:
+    """For each row of `choices`, an index below `count` that differs from `own` and the rest."""
+    drawn, taken = [], [own]  # `taken` stays in ascending order
+    for word in choices:
+        other, _ = index(word, count - len(taken))
+        for used in taken:
+            other += (other >= used).astype(jnp.int32)
+        drawn.append(other)
+        for place, used in enumerate(taken):
+            taken[place], other = jnp.minimum(used, other), jnp.maximum(used, other)
+        taken.append(other)
+    return drawn
+
+
+def crossover(source: Array, rate: Array, size: int, dtype: DTypeLike) -> Array:
+    """For each column of 1 + `mask_words(size)` words, a `mask` with at least one flag set."""
+    certain, rest = index(source[0], size)
+    chosen = mask(source[1:].T, unit(rest, dtype), rate, size)
+    return chosen | (jnp.arange(size, dtype=jnp.int32)[None] == certain[:, None])
+
+
+def mask_words(size: int) -> int:
+    """How many words `mask` needs for `size` flags."""
+    return -(-size // 4)
+
+
+def mask(flag_words: Array, dither: Array, rate: Array, size: int) -> Array:
+    """`size` flags along the last axis, each set with probability `rate`.
+
+    A flag takes one byte. `dither`, one U[0, 1) per row, rounds the threshold up or down at
+    random, which makes the probability exact rather than a multiple of 1/256.
+    """
+    octets = lax.bitcast_convert_type(flag_words, jnp.uint8)
+    octets = octets.reshape(*flag_words.shape[:-1], -1)[..., :size]
+    threshold = (rate * 256 + dither).astype(jnp.int32)
+    return octets.astype(jnp.int32) < threshold[..., None]

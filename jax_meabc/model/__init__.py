@@ -1,0 +1,1 @@
+"""What the user asks: the problem, its checks, its box, and how a point is evaluated."""

@@ -1,0 +1,182 @@
+"""Turn the bounds, grid and starting points that people write into checked arrays."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_meabc.model.box import grid_range
+from jax_meabc.model.checks import MAX_VARIABLES
+from jax_meabc.pytree import PyTree, array_module, is_traced
+
+
+def _is_numbers(value: Any) -> bool:
+    """Whether `value` is a plain, possibly nested, sequence of scalars: one array, not a tree."""
+    if type(value) not in (list, tuple, range):
+        return False
+    if all(np.isscalar(item) or getattr(item, "shape", None) == () for item in value):
+        return True
+    return all(map(_is_numbers, value)) and len({len(item) for item in value}) == 1
+
+
+def _as_arrays(name: str, tree: PyTree) -> PyTree:
+    def convert(leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.Array) else array_module(leaf).asarray(leaf)
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+            raise TypeError(f"{name} must hold real numbers, not {leaf!r}")
+        return array
+
+    return jax.tree.map(convert, tree, is_leaf=_is_numbers)
+
+
+def _float_dtype(*trees: PyTree) -> np.dtype:
+    """The widest dtype among the float arrays; Python numbers and integers follow it."""
+    stated = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(trees)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    widest = max(stated, key=lambda dtype: dtype.itemsize, default=np.dtype(float))
+    if widest.itemsize < 4:
+        raise TypeError(f"bounds of dtype {widest} are too coarse to search; use float32")
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if widest.itemsize == 4 else float))
+
+
+def _match(name: str, tree: PyTree, model: PyTree, model_name: str) -> PyTree:
+    """`tree` in the structure of `model`; one scalar stands for every variable."""
+    if getattr(tree, "shape", None) == ():
+        return jax.tree.map(lambda _: tree, model)
+    if jax.tree.structure(tree) != jax.tree.structure(model):
+        raise ValueError(
+            f"{name} has the structure {jax.tree.structure(tree)} but {model_name} has "
+            f"{jax.tree.structure(model)}; give them the same structure"
+        )
+    return tree
+
+
+def _variable(path: Any, position: Any = ()) -> str:
+    subscript = f"[{', '.join(map(str, position))}]" if len(position) else ""
+    return f"x{jax.tree_util.keystr(path)}{subscript}"
+
+
+def _common_shape(path: Any, **arrays: Any) -> tuple[int, ...]:
+    shapes = {name: array.shape for name, array in arrays.items() if array.shape != ()}
+    if len(set(shapes.values())) > 1:
+        found = " and ".join(f"{name} of shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"{_variable(path)} has {found}; give them one shape, or use a scalar")
+    return next(iter(shapes.values()), ())
+
+
+def _cast(array: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    xp = array_module(array)
+    with np.errstate(over="ignore"):  # an overflow is reported as an infinite bound
+        return xp.broadcast_to(xp.asarray(array).astype(dtype), shape)
+
+
+def _refuse(path: Any, wrong: Any, complaint: str, **arrays: Any) -> None:
+    if np.any(wrong):
+        position = tuple(np.argwhere(wrong)[0])
+        values = ", ".join(f"{name} = {array[position]:g}" for name, array in arrays.items())
+        raise ValueError(f"{_variable(path, position)} {complaint} ({values})")
+
+
+def _check_interval(path: Any, lower: Any, upper: Any) -> None:
+    for name, bound in (("lower", lower), ("upper", upper)):
+        if not is_traced(bound):
+            usable = np.abs(bound) <= np.finfo(bound.dtype).max / 16  # moves must not overflow
+            complaint = f"needs finite bounds, well within the range of {bound.dtype}"
+            _refuse(path, ~usable, complaint, **{name: bound})
+    if not is_traced(lower, upper):
+        complaint = "has its lower bound above its upper; swap them"
+        _refuse(path, lower > upper, complaint, lower=lower, upper=upper)
+
+
+def _check_grid(path: Any, lower: Any, upper: Any, step: Any) -> None:
+    if is_traced(step):
+        return
+    wrong = ~(np.isfinite(step) & (step >= 0))
+    _refuse(path, wrong, "needs a granularity of 0 (continuous) or more", granularity=step)
+    if not is_traced(lower, upper):
+        first, last = grid_range(lower, upper, step)
+        complaint = "has no multiple of its granularity between its bounds; widen them"
+        empty = (step > 0) & (first > last)
+        _refuse(path, empty, complaint, lower=lower, upper=upper, granularity=step)
+
+
+def checked_bounds(lower: PyTree, upper: PyTree, granularity: PyTree) -> tuple[PyTree, ...]:
+    """Lower, upper and granularity (or None) as trees of one structure, shape and dtype."""
+    dtype = _float_dtype(lower, upper)
+    lower, upper = _as_arrays("lower", lower), _as_arrays("upper", upper)
+    if getattr(lower, "shape", None) == ():
+        lower = _match("lower", lower, upper, "upper")
+    upper = _match("upper", upper, lower, "lower")
+
+    paths = [path for path, _ in jax.tree.leaves_with_path(lower)]
+    lows, structure = jax.tree.flatten(lower)
+    highs = jax.tree.leaves(upper)
+    shapes = [
+        _common_shape(path, lower=low, upper=high)
+        for path, low, high in zip(paths, lows, highs, strict=True)
+    ]
+    if not 1 <= (variables := sum(map(math.prod, shapes))) <= MAX_VARIABLES:
+        amount = f"{variables:,}" if variables else "no"
+        raise ValueError(
+            f"lower and upper give x {amount} variables; a problem has 1 to {MAX_VARIABLES:,}"
+        )
+
+    lows = [_cast(low, shape, dtype) for low, shape in zip(lows, shapes, strict=True)]
+    highs = [_cast(high, shape, dtype) for high, shape in zip(highs, shapes, strict=True)]
+    for path, low, high in zip(paths, lows, highs, strict=True):
+        _check_interval(path, low, high)
+    lower, upper = structure.unflatten(lows), structure.unflatten(highs)
+    if granularity is None:
+        return lower, upper, None
+
+    def checked_step(path: Any, low: Any, high: Any, step: Any) -> Any:
+        _common_shape(path, granularity=step, bounds=low)
+        if step.ndim > low.ndim:
+            raise ValueError(f"{_variable(path)} is one number, so its granularity must be too")
+        step = _cast(step, low.shape, dtype)
+        _check_grid(path, low, high, step)
+        return step
+
+    steps = _match("granularity", _as_arrays("granularity", granularity), lower, "lower")
+    return lower, upper, jax.tree.map_with_path(checked_step, lower, upper, steps)
+
+
+def checked_starts(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
+    """One starting point or several (on a leading axis), as rows of flat coordinates."""
+    x0 = _as_arrays("x0", x0)
+    xp = array_module(x0)
+    if isinstance(x0, list | tuple) and len(x0) and _is_like(x0[0], lower):
+        x0 = x0 if _is_like(x0, lower) else jax.tree.map(lambda *leaves: xp.stack(leaves), *x0)
+    if not _is_like(x0, lower):
+        raise ValueError(f"x0 must have the bounds' structure, {jax.tree.structure(lower)}")
+
+    def rows(path: Any, start: Any, low: Any, high: Any) -> Any:
+        if low.shape not in (start.shape, start.shape[1:]):
+            raise ValueError(
+                f"x0 gives {_variable(path)} the shape {start.shape}; use {low.shape} for one "
+                "point, and add a leading axis for several"
+            )
+        start = _cast(start, start.shape, low.dtype).reshape(-1, *low.shape)
+        if not is_traced(start, low, high):
+            low, high = np.asarray(low), np.asarray(high)
+            for point in start:
+                outside = ~((low <= point) & (point <= high))
+                complaint = "starts outside its bounds; move x0 inside"
+                _refuse(path, outside, complaint, x0=point, lower=low, upper=high)
+        return start.reshape(len(start), low.size)
+
+    blocks = jax.tree.leaves(jax.tree.map_with_path(rows, x0, lower, upper))
+    if len({len(block) for block in blocks}) > 1:
+        raise ValueError("the parts of x0 hold different numbers of points; give each the same")
+    return xp.concatenate(blocks, axis=1)
+
+
+def _is_like(tree: PyTree, model: PyTree) -> bool:
+    return bool(jax.tree.structure(tree) == jax.tree.structure(model))

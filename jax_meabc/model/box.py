@@ -1,0 +1,100 @@
+"""The search space as flat vectors: its walls, its grid, and the way back to the user's tree."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_meabc.pytree import PyTree, array_module, node, static
+
+
+def grid_range(lower: Any, upper: Any, step: Any) -> tuple[Any, Any]:
+    """The first and last whole k with k * step in the bounds, where step > 0."""
+    xp = array_module(lower, upper, step)
+    step = xp.where(step > 0, step, 1)
+    # 0.207 / 0.001 is not quite 207, yet the bound is meant to be on the grid.
+    play = 2 * float(np.finfo(lower.dtype).eps)
+    first, last = lower / step, upper / step
+    return (
+        xp.ceil(first - xp.minimum(play * abs(first), 0.25)),
+        xp.floor(last + xp.minimum(play * abs(last), 0.25)),
+    )
+
+
+def flatten(tree: PyTree) -> Array:
+    """All the numbers of a tree as one vector."""
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@node
+class Box:
+    """Bounds and grid. With a grid, `lower` and `upper` are its outermost points."""
+
+    lower: Array
+    upper: Array
+    step: Array | None
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    @classmethod
+    def of(cls, lower: PyTree, upper: PyTree, granularity: PyTree) -> "Box":
+        leaves, structure = jax.tree.flatten(lower)
+        low, high, step = flatten(lower), flatten(upper), None
+        if granularity is not None:
+            step = flatten(granularity)
+            first, last = grid_range(low, high, step)
+            low, high = (
+                jnp.where(step > 0, jnp.clip(first * step, low, high), low),
+                jnp.where(step > 0, jnp.clip(last * step, low, high), high),
+            )
+            broken = ~(jnp.isfinite(step) & (step >= 0)) | ((step > 0) & (first > last))
+            low = jnp.where(broken, jnp.nan, low)
+        return cls(low, high, step, structure, tuple(jnp.shape(leaf) for leaf in leaves))
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    @property
+    def continuous(self) -> Array:
+        """Which coordinates can take any value between their bounds."""
+        return jnp.ones(self.dim, bool) if self.step is None else self.step == 0
+
+    def is_valid(self) -> Array:
+        """False for traced bounds that could not be checked beforehand and are unusable."""
+        return jnp.all(jnp.isfinite(self.width) & (self.width >= 0))
+
+    def confine(self, x: Array) -> Array:
+        """The nearest allowed points. A NaN coordinate goes to the lower bound."""
+        lower, upper = jnp.broadcast_to(self.lower, x.shape), jnp.broadcast_to(self.upper, x.shape)
+        if self.step is not None:
+            step = jnp.broadcast_to(self.step, x.shape)
+            x = jnp.where(step > 0, jnp.round(x / jnp.where(step > 0, step, 1)) * step, x)
+        x = jnp.where(x > lower, x, lower)
+        return jnp.where(x < upper, x, upper)
+
+    def sample(self, key: Array, count: int) -> Array:
+        """`count` points, uniform over the box and its grid once confined (Eq. 2)."""
+        margin = 0.0 if self.step is None else self.step / 2  # the end points' fair share
+        share = jax.random.uniform(key, (count, self.dim), self.dtype)
+        return (self.lower - margin)[None] + share * (self.width + 2 * margin)[None]
+
+    def unflatten(self, x: Array) -> PyTree:
+        """Flat coordinates, on the last axis, in the structure of the bounds."""
+        ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        return self.structure.unflatten(
+            x[..., start:end].reshape(x.shape[:-1] + shape)
+            for (start, end), shape in zip(itertools.pairwise(ends), self.shapes, strict=True)
+        )

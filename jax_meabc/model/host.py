@@ -1,0 +1,124 @@
+"""Functions that run in Python, outside the compiled loop."""
+
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_meabc.model.outputs import check_objective
+from jax_meabc.pytree import PyTree, is_traced
+
+_failure = threading.local()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Host:
+    """A Python function and the way to call it from compiled code. Made by `host`."""
+
+    fn: Callable[..., Any]
+    vectorized: bool
+
+    # Wrapping one function twice must not compile twice, and `fn` may be unhashable.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Host) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[int, int, bool]:
+        owner = getattr(self.fn, "__self__", None)  # a bound method is new at each look-up
+        return id(getattr(self.fn, "__func__", self.fn)), id(owner), self.vectorized
+
+    def __call__(self, x: PyTree, *extra: Any) -> Any:
+        """The objective's value at one point, inside or outside a JAX function."""
+        points = jax.tree.map(lambda leaf: leaf[None], x)
+        if is_traced(x, extra):
+            return self.values(points, extra, None)[0]
+        return self._outputs(*jax.device_get((points, extra)), None)[0]
+
+    def values(self, points: PyTree, shared: tuple[Any, ...], keys: Array | None) -> Array:
+        """The objective at each point of a batch."""
+
+        def value(output: Any) -> Any:
+            check_objective(output)
+            return np.reshape(output, ())
+
+        return self.map(value, (), points, shared, keys)
+
+    def map(
+        self,
+        digest: Callable[..., Any],
+        shape: tuple[int, ...],
+        points: PyTree,
+        shared: tuple[Any, ...],
+        keys: Array | None,
+        *settings: Array,
+    ) -> Array:
+        """`digest(fn(point), *settings)` for each point, in one trip to the host.
+
+        Digesting there means that the size of a constraint's output need not be known.
+        """
+        model = jax.tree.leaves(points)[0]
+        result = jax.ShapeDtypeStruct((len(model), *shape), model.dtype)
+
+        def call(*operands: Any) -> np.ndarray:
+            try:
+                *arguments, settings = jax.tree.map(np.asarray, operands)
+                rows = [digest(output, *settings) for output in self._outputs(*arguments)]
+                with np.errstate(over="ignore"):
+                    return np.asarray(rows, result.dtype)
+            except BaseException as error:
+                _failure.error = error
+                raise
+
+        words = None if keys is None else jax.random.key_data(keys)
+        operands = (points, shared, words, settings)
+        return jax.pure_callback(call, result, *operands, vmap_method="sequential")
+
+    def _outputs(self, points: PyTree, shared: tuple[Any, ...], keys: Any) -> list[Any]:
+        leaves, structure = jax.tree.flatten(points)
+        leaves = [np.array(leaf) for leaf in leaves]  # the function may write to its input
+        count = len(leaves[0])
+
+        def call(x: Any, row: int) -> Any:
+            noise = () if keys is None else (keys[row],)
+            return self.fn(structure.unflatten(x), *shared, *noise)
+
+        if not self.vectorized:
+            return [call([leaf[row] for leaf in leaves], row) for row in range(count)]
+        outputs = np.asarray(call(leaves, 0))
+        if outputs.shape[:1] != (count,):
+            raise TypeError(
+                f"a vectorized host function got {count} points on the leading axis and must "
+                f"return one result for each, but returned shape {outputs.shape}"
+            )
+        return list(outputs)
+
+
+def host(fn: Callable[..., Any], *, vectorized: bool = False) -> Host:
+    """Wrap a NumPy or plain Python function for use in a `Problem`.
+
+    `fn` gets NumPy arrays: one point, or with `vectorized=True` several on a leading axis.
+    A noisy objective gets its key as words for `numpy.random.default_rng`.
+    """
+    if not callable(fn):
+        raise TypeError(f"host needs a function, not {fn!r}")
+    return Host(fn, bool(vectorized))
+
+
+@contextlib.contextmanager
+def original_errors() -> Iterator[None]:
+    """Raise a host function's own exception in place of the runtime error that wraps it."""
+    _failure.error = None
+    try:
+        yield
+    except Exception:
+        error, _failure.error = _failure.error, None
+        if error is None:
+            raise
+        raise error from None

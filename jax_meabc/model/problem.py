@@ -1,0 +1,163 @@
+"""The problem as the user states it."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jax_meabc.model import checks
+from jax_meabc.model.bounds import checked_bounds
+from jax_meabc.pytree import PyTree, is_traced, node, static
+
+Function = Callable[..., Any]
+Constraints = Function | Sequence[Function] | None
+
+
+@node
+class Problem:
+    """A function to minimise over a box. An immutable PyTree: numbers are leaves.
+
+    Functions are called as `f(x)`, or as `f(x, args)` when `args` is given.
+
+    Args:
+        objective: Returns one real number. Wrap NumPy or plain Python code in `host`.
+        lower, upper: Arrays or matching PyTrees; `x` has their structure and float dtype.
+        args: A PyTree of data. New values do not recompile.
+        inequalities: A function, or several, whose outputs must all be at most 0.
+        equalities: A function, or several, whose outputs must all be within `tolerance` of 0.
+        granularity: In the bounds' structure: 0 is continuous, 1 integer, 0.5 halves.
+        maximize: Seek the largest value.
+        target: Stop at a feasible value that is at least this good.
+        noisy: Pass the objective a fresh random key, last.
+        tolerance: How far from 0 an equality may be.
+    """
+
+    objective: Function = static()
+    lower: PyTree
+    upper: PyTree
+    args: PyTree
+    inequalities: Constraints = static()
+    equalities: Constraints = static()
+    granularity: PyTree
+    maximize: bool = static()
+    target: Array | None
+    noisy: bool = static()
+    tolerance: Array
+
+    def __init__(
+        self,
+        objective: Function,
+        lower: PyTree,
+        upper: PyTree = None,
+        *,
+        args: PyTree = None,
+        inequalities: Constraints = None,
+        equalities: Constraints = None,
+        granularity: PyTree = None,
+        maximize: bool = False,
+        target: ArrayLike | None = None,
+        noisy: bool = False,
+        tolerance: ArrayLike = 1e-4,
+    ) -> None:
+        if lower is None or upper is None:
+            raise TypeError(
+                "Problem needs both bounds: Problem(objective, lower, upper). For SciPy's "
+                "[(low, high), ...] pairs, write `lower, upper = zip(*pairs)` first, or call "
+                "jax_meabc.minimize(objective, pairs)"
+            )
+        lower, upper, granularity = jax.tree.map(
+            jnp.asarray, checked_bounds(lower, upper, granularity)
+        )
+        dtype = jax.tree.leaves(lower)[0].dtype
+        checks.settle(
+            self,
+            objective=_function("objective", objective),
+            lower=lower,
+            upper=upper,
+            args=checked_args(args),
+            inequalities=_constraints("inequalities", inequalities),
+            equalities=_constraints("equalities", equalities),
+            granularity=granularity,
+            maximize=bool(maximize),
+            target=None if target is None else _target(target, dtype),
+            noisy=bool(noisy),
+            tolerance=_number(checks.real("tolerance", tolerance, 0), dtype),
+        )
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.lower))
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype in which the search runs."""
+        return np.dtype(jax.tree.leaves(self.lower)[0].dtype)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed, checked like a new problem."""
+        return Problem(**(vars(self) | changes))
+
+
+def as_tuple(constraints: Constraints) -> tuple[Function, ...]:
+    """No constraint function, one or several, as a tuple."""
+    return (constraints,) if callable(constraints) else tuple(constraints or ())
+
+
+def checked_args(args: PyTree) -> PyTree:
+    """`args`, if all its leaves are numbers."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+        if not (numeric or isinstance(leaf, jax.Array | int | float | complex)):
+            raise TypeError(
+                f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args may "
+                "hold only numbers and arrays; bind anything else with functools.partial"
+            )
+    return args
+
+
+def _function(name: str, fn: Any) -> Function:
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, not {fn!r}")
+    try:
+        hash(fn)
+    except TypeError:  # JAX looks compiled code up by the function's hash
+        return functools.partial(fn)
+    return fn
+
+
+def _constraints(name: str, functions: Constraints) -> Constraints:
+    if isinstance(functions, Sequence):
+        return tuple(_function(name, fn) for fn in functions) or None
+    return None if functions is None else _function(name, functions)
+
+
+def _number(value: Any, dtype: np.dtype) -> Array:
+    return value.astype(dtype) if is_traced(value) else jnp.asarray(np.asarray(value, dtype))
+
+
+def _target(target: Any, dtype: np.dtype) -> Array:
+    infinite = isinstance(target, float) and math.isinf(target)
+    if not infinite:
+        target = checks.real("target", target)
+    if dtype == np.float32 and not is_traced(target) and _loses_margin(target):
+        warnings.warn(
+            f"float32 cannot tell the target {target!r} from {np.float32(target)}; use float64 "
+            'bounds, after jax.config.update("jax_enable_x64", True)',
+            stacklevel=3,
+        )
+    return _number(target, dtype)
+
+
+def _loses_margin(target: float) -> bool:
+    """Whether the target is a round number plus a margin that float32 drops, as 3 + 1e-14 is."""
+    single = np.float32(target)
+    short = float(f"{single:.4g}")
+    return bool(np.float32(short) == single and abs(target - short) > 4 * math.ulp(short))
