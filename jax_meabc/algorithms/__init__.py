@@ -1,0 +1,17 @@
+"""Recipes: parameters and a list of phases."""
+
+from collections.abc import Callable
+
+from jax_meabc.algorithms.algorithm import Algorithm
+from jax_meabc.algorithms.comparators import abc, bsfabc, gabc, hjabc, mabc, oblfabc, sflsde
+from jax_meabc.algorithms.memetic import meabc
+
+PAPER = (meabc, abc, gabc, bsfabc, mabc, hjabc, oblfabc, sflsde)
+RECIPES: dict[str, Callable[..., Algorithm]] = {recipe.__name__: recipe for recipe in PAPER}
+
+
+def get(name: str, **settings: object) -> Algorithm:
+    """The algorithm called `name`."""
+    if name.lower() not in RECIPES:
+        raise ValueError(f"there is no algorithm {name!r}; choose from {', '.join(RECIPES)}")
+    return RECIPES[name.lower()](**settings)

@@ -1,0 +1,15 @@
+"""The parts of a cycle. Each is a PyTree of settings, called as `phase(colony, key, task)`."""
+
+from jax_meabc.phases.custom import Custom
+from jax_meabc.phases.employed import Employed
+from jax_meabc.phases.fitness import RankFitness, ValueFitness
+from jax_meabc.phases.golden_section import GoldenSection
+from jax_meabc.phases.levy import LevyFlight
+from jax_meabc.phases.moves import BestSoFarMove, GuidedMove, ModifiedMove
+from jax_meabc.phases.one_fifth import OneFifthRule
+from jax_meabc.phases.onlooker import Onlooker
+from jax_meabc.phases.opposition import Opposition
+from jax_meabc.phases.pattern_search import PatternSearch
+from jax_meabc.phases.phase import Phase
+from jax_meabc.phases.scale_factor import ScaleFactorEvolution
+from jax_meabc.phases.scout import RandomFlight, Scout, ShrinkingFlight

@@ -1,0 +1,26 @@
+"""A phase from a plain function."""
+
+from collections.abc import Callable
+
+from jax_meabc.colony import Colony
+from jax_meabc.draws import Key
+from jax_meabc.model import checks
+from jax_meabc.model.task import Task
+from jax_meabc.pytree import node, static
+
+
+@node
+class Custom:
+    """Make `fn(colony, key, task) -> colony`, which evaluates at most `evals` points, a phase."""
+
+    fn: Callable[[Colony, Key, Task], Colony] = static()
+    evals: int = static()
+
+    def __post_init__(self) -> None:
+        checks.settle(self, evals=checks.size("evals", self.evals, 0))
+
+    def cost(self, sources: int) -> int:
+        return self.evals
+
+    def __call__(self, colony: Colony, key: Key, task: Task) -> Colony:
+        return self.fn(colony, key, task)

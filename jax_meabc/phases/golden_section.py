@@ -1,0 +1,112 @@
+"""The memetic phase: golden-section search for the best source's step size."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_meabc import draws
+from jax_meabc.colony import Colony
+from jax_meabc.model import checks
+from jax_meabc.model.task import Points, Task, take
+from jax_meabc.pytree import node, select, static
+
+PSI = 0.618
+
+
+def probe_steps(bracket: Array) -> Array:
+    """The two inner points of a bracket [a, b]: b − (b − a)ψ and a + (b − a)ψ."""
+    return bracket[::-1] + (bracket - bracket[::-1]) * PSI
+
+
+def narrow(bracket: Array, first_wins: Array) -> Array:
+    """The part of the bracket around the better inner point."""
+    moving_end = jnp.arange(2, dtype=jnp.int32) == first_wins.astype(jnp.int32)
+    return jnp.where(moving_end, probe_steps(bracket), bracket)
+
+
+class Probes(NamedTuple):
+    """The draws of one phase, by iteration and probe."""
+
+    partner: Array
+    moves: Array  # which coordinates change
+
+
+class Search(NamedTuple):
+    """The search between two iterations."""
+
+    colony: Colony
+    centre: Points  # the best source as improved so far
+    bracket: Array
+    iteration: Array
+
+
+@node
+class GoldenSection:
+    """Narrow a bracket of step sizes F for best + F(best − partner) (Algorithms 3 and 4).
+
+    Attributes:
+        perturbation_rate: The chance that a probe leaves a coordinate alone (p_r).
+        epsilon: The search ends when the bracket is no wider than this.
+        bracket: The first interval of step sizes.
+        shared_probes: Give the two probes of an iteration one partner and one mask.
+    """
+
+    perturbation_rate: Any = 0.4
+    epsilon: float = static(default=0.01)
+    bracket: tuple[float, float] = static(default=(-1.2, 1.2))
+    shared_probes: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        ends = tuple(checks.real("bracket", checks.known("bracket", end)) for end in self.bracket)
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise ValueError(f"bracket must be (a, b) with a < b, not {self.bracket}")
+        epsilon = checks.real("epsilon", checks.known("epsilon", self.epsilon))
+        if not 0 < epsilon < ends[1] - ends[0]:
+            raise ValueError(f"epsilon must lie between 0 and the bracket's width, not {epsilon}")
+        rate = checks.real("perturbation_rate", self.perturbation_rate, 0, 1)
+        checks.settle(self, perturbation_rate=rate, epsilon=epsilon, bracket=ends)
+
+    @property
+    def iterations(self) -> int:
+        """Each one shrinks the bracket by ψ, so `while b − a > ε` is a known count."""
+        width = self.bracket[1] - self.bracket[0]
+        return math.ceil((math.log(self.epsilon) - math.log(width)) / math.log(PSI))
+
+    def cost(self, sources: int) -> int:
+        return 2 * self.iterations
+
+    def draw(self, key: draws.Key, colony: Colony) -> Probes:
+        dim, dtype = colony.sources.x.shape[1], colony.sources.x.dtype
+        shape = (self.iterations, 1 if self.shared_probes else 2)
+        count = math.prod(shape)
+        words = draws.words(key, count * (1 + draws.mask_words(dim)))
+        choice = words[:count].reshape(shape)
+        dither = draws.two_units(choice, dtype)[1]
+        stays = draws.mask(words[count:].reshape(*shape, -1), dither, self.perturbation_rate, dim)
+        return Probes(draws.partner(choice, colony.leader, colony.size), ~stays)
+
+    def start(self, colony: Colony) -> Search:
+        bracket = jnp.asarray(self.bracket, colony.sources.x.dtype)
+        return Search(colony, colony.sources[colony.leader], bracket, jnp.int32(0))
+
+    def iterate(self, search: Search, probes: Probes, task: Task) -> Search:
+        colony, centre, bracket, iteration = search
+        partner, moves = (take(drawn, iteration) for drawn in probes)
+        best = centre.x[None]
+        stride = probe_steps(bracket)[:, None] * (best - take(colony.sources.x, partner))
+        colony, pair = colony.evaluate(task, jnp.where(moves, best + stride, best))
+        first_wins = colony.prefers(pair[0], pair[1])
+        winner = select(first_wins, pair[0], pair[1])
+        centre = select(colony.prefers(winner, centre), winner, centre)
+        return Search(colony, centre, narrow(bracket, first_wins), iteration + 1)
+
+    def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        probes = self.draw(key, colony)
+        search = lax.while_loop(
+            lambda search: search.iteration < self.iterations,
+            lambda search: self.iterate(search, probes, task),
+            self.start(colony),
+        )
+        return search.colony.offer(colony.leader, search.centre)

@@ -1,0 +1,37 @@
+"""Opposition-based generation jumping, as OBLFABC uses it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jax_meabc import draws
+from jax_meabc.colony import Colony, in_order, joined, ranks
+from jax_meabc.model import checks
+from jax_meabc.model.task import Task
+from jax_meabc.pytree import node, replace
+
+
+@node
+class Opposition:
+    """With probability `rate`, mirror the colony in its own extent and keep the better half."""
+
+    rate: Any = 0.1
+
+    def __post_init__(self) -> None:
+        checks.settle(self, rate=checks.real("jumping_rate", self.rate, 0, 1))
+
+    def cost(self, sources: int) -> int:
+        return sources
+
+    def jump(self, colony: Colony, task: Task) -> Colony:
+        x = colony.sources.x
+        colony, opposites = colony.evaluate(task, (x.min(axis=0) + x.max(axis=0))[None] - x)
+        both = joined(colony.sources, opposites)
+        kept = in_order(ranks(both, colony.slack), colony.size)
+        trials = jnp.concatenate([colony.trials, jnp.zeros_like(colony.trials)])
+        return replace(colony, sources=both[kept], trials=trials[kept])
+
+    def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        jumps = draws.unit(draws.words(key), task.box.dtype) < self.rate
+        return lax.cond(jumps, lambda colony: self.jump(colony, task), lambda same: same, colony)

@@ -1,0 +1,42 @@
+"""The signature that all phases share."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from jax_meabc.colony import Colony
+from jax_meabc.draws import Key
+from jax_meabc.model.task import Task
+
+
+class Phase(Protocol):
+    """One part of a cycle: a PyTree of settings that maps a colony to the next.
+
+    A phase that keeps state also has `prepare(colony, task) -> Colony`, which adds its entry
+    to `colony.memory` when a run starts.
+    """
+
+    def cost(self, sources: int) -> int:
+        """The most evaluations that one call can make."""
+        ...
+
+    def __call__(self, colony: Colony, key: Key, task: Task) -> Colony: ...
+
+
+def total_cost(phases: Sequence[Phase], sources: int) -> int:
+    """The most evaluations that the phases can make in turn."""
+    return sum(phase.cost(sources) for phase in phases)
+
+
+def run_all(phases: Sequence[Phase], colony: Colony, keys: Key, task: Task) -> Colony:
+    """Apply the phases in turn, each with its own key."""
+    for number, phase in enumerate(phases):
+        colony = phase(colony, keys[number], task)
+    return colony
+
+
+def prepare_all(phases: Sequence[Phase], colony: Colony, task: Task) -> Colony:
+    """Let each phase that keeps state set it up."""
+    for phase in phases:
+        if hasattr(phase, "prepare"):
+            colony = phase.prepare(colony, task)
+    return colony
