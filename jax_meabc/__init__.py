@@ -1,0 +1,16 @@
+"""Global optimisation in JAX with the memetic artificial bee colony. Start with `run`."""
+
+from jax_meabc import phases, problems
+from jax_meabc.algorithms import Algorithm, abc, bsfabc, gabc, hjabc, mabc, meabc, oblfabc, sflsde
+from jax_meabc.colony import Colony
+from jax_meabc.model.host import host
+from jax_meabc.model.problem import Problem
+from jax_meabc.model.task import Task
+from jax_meabc.solver.api import resume, run, run_batch
+from jax_meabc.solver.batch import Interrupted
+from jax_meabc.solver.checkpoint import load, save
+from jax_meabc.solver.cpu import enable_fast_cpu_loops
+from jax_meabc.solver.cycle import init, step
+from jax_meabc.solver.result import Result, Status
+
+__version__ = "0.1.0"

@@ -1,0 +1,165 @@
+"""`run`, `run_batch` and `resume`: check the arguments, make the states, and finish them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.algorithms import Algorithm
+from jax_meabc.colony import Colony
+from jax_meabc.files import PathLike
+from jax_meabc.model import checks
+from jax_meabc.model.problem import Problem, checked_args
+from jax_meabc.pytree import PyTree, array_module, is_traced, replace
+from jax_meabc.solver import keys as key_words
+from jax_meabc.solver.batch import Options, finish_eagerly, finish_traced
+from jax_meabc.solver.checkpoint import Checkpoints, check_layout, fingerprint
+from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state
+from jax_meabc.solver.history import rescaled
+from jax_meabc.solver.job import Job
+from jax_meabc.solver.loop import layout, unstarted
+from jax_meabc.solver.result import Result
+from jax_meabc.solver.traced import is_being_traced
+
+
+def run(
+    key: Any,
+    problem: Problem,
+    algorithm: Algorithm | None = None,
+    *,
+    max_evals: Any = DEFAULT_BUDGET,
+    x0: PyTree = None,
+    patience: Any = None,
+    history: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Search for the global optimum. Works under `jit`, `vmap`, `scan`, `shard_map` and `grad`.
+
+    Args:
+        key: A JAX key or an integer seed.
+        problem: What to optimise. The run ends at its target, if it has one.
+        algorithm: `meabc()` by default.
+        max_evals: The run ends when another cycle might not fit in this many evaluations.
+        x0: A starting point, or several on a leading axis.
+        patience: End after this many cycles without improvement.
+        history: Record the best value at this many evenly spaced marks of the budget.
+        progress: Show a progress bar.
+
+    >>> problem = Problem(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5])
+    >>> print(np.round(run(0, problem, max_evals=5000).x, 3))
+    [1. 1.]
+    """
+    job = Job.of(problem, algorithm, patience)
+    states = _new_states(job, key_words.root(key), x0, max_evals, history)
+    return _finish(job, None, states, Options(progress))
+
+
+def run_batch(
+    keys: Any,
+    problem: Problem,
+    algorithm: Algorithm | None = None,
+    *,
+    args: PyTree = None,
+    max_evals: Any = DEFAULT_BUDGET,
+    x0: PyTree = None,
+    patience: Any = None,
+    history: int = 0,
+    progress: bool = False,
+    keep_state: bool | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    devices: Sequence[Any] | None = None,
+    workers: int | None = None,
+    vectorize: bool | None = None,
+) -> Result:
+    """`run` for each key, on every core and device. Results are in key order.
+
+    Args:
+        keys: A vector of JAX keys or integer seeds.
+        args: The problem's `args` for each key, on a leading axis.
+        keep_state: Whether to return the final states. By default, if they fit in 64 MiB.
+        checkpoint: A file to save to every `checkpoint_every` seconds, at the end and on Ctrl-C.
+            If it exists, the same call continues from it.
+        devices: The devices to use; by default all.
+        workers: The threads that share one CPU device; by default one for each core, and one
+            for a `host` problem.
+        vectorize: Whether to advance runs as a true batch; by default, where that is faster.
+    """
+    roots = key_words.roots(keys)
+    checks.size("the number of runs", len(roots), 1, checks.MAX_RUNS)
+    job = _job_for(Job.of(problem, algorithm, patience), args, (len(roots),))
+    states = _new_states(job, roots, x0, max_evals, history)
+    saver = None
+    if checkpoint is not None:
+        if is_being_traced(job, args, states):
+            raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
+        every = checks.real("checkpoint_every", checkpoint_every, 0)
+        saver = Checkpoints(checkpoint, every, fingerprint(job, args, roots, job.starts(x0)))
+        if (saved := saver.restore(job)) is not None:
+            states = _continued(job, saved, max_evals, history)
+    workers = None if workers is None else checks.size("workers", workers, 1, 4096)
+    options = Options(progress, keep_state, saver, devices, workers, vectorize)
+    return _finish(job, args, states, options)
+
+
+def resume(
+    state: Colony,
+    problem: Problem,
+    algorithm: Algorithm | None = None,
+    *,
+    max_evals: Any,
+    args: PyTree = None,
+    patience: Any = None,
+    history: int | None = None,
+    progress: bool = False,
+    keep_state: bool = True,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """Continue a run or a batch until it has made `max_evals` evaluations in total.
+
+    Pass the same problem, algorithm and `args` as before. By default the history keeps its length.
+    """
+    job = Job.of(problem, algorithm, patience)
+    check_state(state, job)
+    job = _job_for(job, args, state.nfev.shape)
+    check_layout(state, job)
+    if history is None:
+        history = 0 if state.history is None else state.history.shape[-1]
+    states = _continued(job, state, max_evals, history)
+    return _finish(job, args, states, Options(progress, keep_state, devices=devices))
+
+
+def _job_for(job: Job, args: PyTree, batch: tuple[int, ...]) -> Job:
+    """The job of a batch's first run, once `args` is seen to hold an entry for each."""
+    for path, leaf in jax.tree.leaves_with_path(checked_args(args)):
+        if np.shape(leaf)[: len(batch)] != batch:
+            raise ValueError(
+                f"args{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs an entry "
+                f"for each run on its leading axis, {batch}; put shared data in Problem(args=...)"
+            )
+    return job.with_args(jax.tree.map(lambda leaf: leaf[(0,) * len(batch)], args))
+
+
+def _marks(history: int) -> int:
+    return checks.size("history", history, 0, checks.MAX_HISTORY)
+
+
+def _new_states(job: Job, roots: Any, x0: PyTree, max_evals: Any, history: int) -> Colony:
+    budget, starts = job.budget(max_evals), job.starts(x0)
+    return unstarted(layout(job, _marks(history)), roots, starts, budget)
+
+
+def _continued(job: Job, state: Colony, max_evals: Any, history: int) -> Colony:
+    budget = job.budget(max_evals)
+    if not is_traced(state, budget):
+        state = jax.device_get(state)
+        if (spent := state.nfev.max()) > budget:
+            raise ValueError(f"max_evals is the total, and {spent:,} are already spent; raise it")
+    budgets = array_module(budget).broadcast_to(budget, state.nfev.shape)
+    return replace(state, budget=budgets, history=rescaled(state, budget, _marks(history)))
+
+
+def _finish(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
+    finish = finish_traced if is_being_traced(job, args, states) else finish_eagerly
+    return finish(job, args, states, options)

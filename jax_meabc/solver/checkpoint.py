@@ -1,0 +1,126 @@
+"""States on disk. docs/scaling.md describes the format."""
+
+import hashlib
+import os
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.algorithms import Algorithm
+from jax_meabc.colony import Colony
+from jax_meabc.files import PathLike, read_archive, write_archive
+from jax_meabc.model.problem import Problem
+from jax_meabc.pytree import PyTree, replace
+from jax_meabc.solver.job import Job
+from jax_meabc.solver.ledger import Ledger
+from jax_meabc.solver.loop import layout
+
+FORMAT, VERSION = "jax-meabc checkpoint", 1
+
+
+def _named(state: Colony) -> dict[str, Any]:
+    named = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in named}
+
+
+def _write(path: PathLike, state: Colony, **details: Any) -> None:
+    header = {"format": FORMAT, "version": VERSION, "algorithm": state.algorithm, **details}
+    write_archive(path, header, _named(state))
+
+
+def save(path: PathLike, state: Colony) -> None:
+    """Write the state of a run or a batch. A failed write leaves the previous file whole."""
+    if not isinstance(state, Colony):
+        raise TypeError(
+            f"save takes a state, such as result.state, not {type(state).__name__}; a large "
+            "batch keeps its states only with keep_state=True"
+        )
+    _write(path, state)
+
+
+def load(path: PathLike, problem: Problem, algorithm: Algorithm | None = None) -> Colony:
+    """Read a state that was saved from this problem and algorithm."""
+    return jax.device_put(_read(path, Job.of(problem, algorithm))[1])
+
+
+def _read(path: PathLike, job: Job) -> tuple[Any, Colony]:
+    header, arrays = read_archive(path, FORMAT, VERSION)
+    if (made_by := header.get("algorithm")) != job.algorithm.name:
+        raise ValueError(f"{path} was made by {made_by}, not {job.algorithm.name}; pass that one")
+    shapes = layout(job, arrays["history"].shape[-1] if "history" in arrays else 0)
+    return header, matched(arrays, shapes, str(path))
+
+
+def matched(arrays: dict[str, Any], shapes: Colony, source: str) -> Colony:
+    """The named arrays as a state, if they have the layout `shapes` behind their batch axes."""
+    expected, advice = _named(shapes), "pass the problem and algorithm that made it"
+    if odd := arrays.keys() ^ expected.keys():
+        raise ValueError(f"{source} and this job differ in having {min(odd)!r}; {advice}")
+    for name, like in expected.items():
+        found, shape = arrays[name], arrays["nfev"].shape + like.shape
+        if (found.shape, found.dtype) != (shape, like.dtype):
+            raise ValueError(
+                f"{source} holds {name} with dtype {found.dtype} and shape {found.shape}, but "
+                f"this job needs {like.dtype} and {shape}; {advice}"
+            )
+    return jax.tree.structure(shapes).unflatten(arrays[name] for name in expected)
+
+
+def check_layout(state: Colony, job: Job) -> None:
+    """Refuse a state whose parts are not those of `job`."""
+    matched(_named(replace(state, history=None)), layout(job, 0), "the state")
+
+
+def fingerprint(job: Job, *more: PyTree) -> str:
+    """A digest of the job's numbers and of its functions' values at a few points."""
+    task = job.task
+    x = (
+        task.box.lower[None]
+        + np.linspace(0.2, 0.9, 3, dtype=task.box.dtype)[:, None] * task.box.width
+    )
+    digest = hashlib.sha256(repr((job.problem.maximize, job.algorithm.cost)).encode())
+    if not job.on_host:  # there, every call must be one that is counted
+        keys = jax.random.split(jax.random.key(0), 3) if job.problem.noisy else None
+        found, _ = jax.jit(type(task).evaluate)(task, x, keys)
+        # Rounded, because the last digits vary between processors and JAX versions.
+        digest.update(
+            " ".join(
+                f"{v:.3e}" for a in jax.tree.leaves(found) for v in a.ravel()[:99].tolist()
+            ).encode()
+        )
+    for leaf in jax.tree.leaves((job, more)):
+        if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoints:
+    """Saves a batch every `seconds`, and finds it again when the same call is repeated."""
+
+    def __init__(self, path: PathLike, seconds: float, identity: str) -> None:
+        self._path, self._seconds, self._identity = path, seconds, identity
+        self._saved = time.monotonic()
+
+    def restore(self, job: Job) -> Colony | None:
+        """The saved states, if the file exists. One from another call is refused."""
+        if not os.path.exists(self._path):
+            return None
+        header, states = _read(self._path, job)
+        if header.get("call") != self._identity:
+            raise ValueError(
+                f"{self._path} belongs to a job with other keys, data or settings; choose another "
+                "path, delete it, or continue it with load and resume"
+            )
+        return states
+
+    def write(self, states: Colony) -> None:
+        if jax.process_index() == 0:
+            _write(self._path, states, call=self._identity)
+        self._saved = time.monotonic()
+
+    def __call__(self, ledger: Ledger) -> None:
+        if time.monotonic() - self._saved >= self._seconds:
+            self.write(ledger.states())

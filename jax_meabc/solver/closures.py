@@ -1,0 +1,51 @@
+"""Make the traced values that a user's function closes over into plain arguments.
+
+Custom batching and derivative rules see only a function's arguments.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jax_meabc.pytree import PyTree, is_traced
+
+
+def _plain(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _varying(leaf: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which `leaf` differs."""
+    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
+
+
+def opened(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Callable[..., PyTree], list[Any]]:
+    """`pure` and `captured`, such that `pure(captured, *args)` is `fn(*args)`.
+
+    `fn` is traced as if outside any `shard_map`, where loops would otherwise need every
+    constant in their carry marked as varying.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.map(_plain, args))
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    constants = [None if is_traced(value) else value for value in traced.consts]
+
+    def pure(captured: list[Any], *args: PyTree) -> PyTree:
+        supply = iter(captured)
+        filled = [next(supply) if value is None else value for value in constants]
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, filled, *jax.tree.leaves(args)))
+
+    return pure, [value for value in traced.consts if is_traced(value)]
+
+
+def varying_like(inputs: PyTree, outputs: PyTree) -> PyTree:
+    """Mark `outputs` as differing along each `shard_map` axis on which any input does."""
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(inputs)))
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - _varying(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, outputs)

@@ -1,0 +1,91 @@
+"""What a run is asked to do, checked once."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_meabc.algorithms import Algorithm, meabc
+from jax_meabc.model import checks
+from jax_meabc.model.bounds import checked_starts
+from jax_meabc.model.host import Host
+from jax_meabc.model.problem import Problem, as_tuple
+from jax_meabc.model.task import Task
+from jax_meabc.pytree import PyTree, array_module, node, replace
+
+
+@node
+class Job:
+    """A problem, the algorithm to use on it, and the cycles to wait for an improvement."""
+
+    problem: Problem
+    algorithm: Algorithm
+    patience: Any
+
+    @classmethod
+    def of(cls, problem: Problem, algorithm: Algorithm | None, patience: Any = None) -> "Job":
+        if not isinstance(problem, Problem):
+            raise TypeError(f"expected Problem(objective, lower, upper), not {problem!r:.60}")
+        algorithm = meabc() if algorithm is None else algorithm
+        if not isinstance(algorithm, Algorithm):
+            raise TypeError(f"expected an algorithm such as meabc(), not {algorithm!r:.60}")
+        if (numbers := algorithm.sources * problem.dim) > checks.MAX_COLONY_NUMBERS:
+            raise ValueError(
+                f"sources × variables is {numbers:,}, over the limit of "
+                f"{checks.MAX_COLONY_NUMBERS:,}; use fewer sources"
+            )
+        patience = checks.MAX_EVALS if patience is None else checks.count("patience", patience, 1)
+        settings = jax.tree.map(functools.partial(_setting, problem.dtype), algorithm)
+        return cls(problem, settings, _setting(problem.dtype, patience))
+
+    @property
+    def task(self) -> Task:
+        return Task.of(self.problem, self.algorithm.penalty)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether any of the problem's functions runs in Python."""
+        problem = self.problem
+        constraints = as_tuple(problem.inequalities) + as_tuple(problem.equalities)
+        return any(isinstance(fn, Host) for fn in (problem.objective, *constraints))
+
+    def with_args(self, args: PyTree) -> "Job":
+        """The job for one run of a batch. None keeps the problem's own `args`."""
+        return self if args is None else replace(self, problem=replace(self.problem, args=args))
+
+    def budget(self, max_evals: Any) -> Any:
+        """`max_evals` as a checked counter."""
+        budget = checks.count("max_evals", max_evals, 1)
+        if isinstance(budget, int) and budget < self.algorithm.sources:
+            raise ValueError(
+                f"max_evals = {budget} cannot pay for the {self.algorithm.sources} sources that "
+                "a run starts with; raise it, or use fewer sources"
+            )
+        return array_module(budget).asarray(budget).astype(np.int32)
+
+    def starts(self, x0: PyTree) -> Any:
+        """A row for each source: the points of `x0`, then NaN for those to be drawn."""
+        problem, sources = self.problem, self.algorithm.sources
+        if x0 is None:
+            return np.full((sources, problem.dim), np.nan, problem.dtype)
+        rows = checked_starts(x0, problem.lower, problem.upper)
+        if len(rows) > sources:
+            raise ValueError(f"x0 holds {len(rows)} points for {sources} sources; raise sources")
+        padding = ((0, sources - len(rows)), (0, 0))
+        return array_module(rows).pad(rows, padding, constant_values=np.nan)
+
+    def is_valid(self, budget: Array) -> Array:
+        """Whether the values that were traced, and so could not be checked, are usable."""
+        valid = self.task.box.is_valid() & (budget >= self.algorithm.sources)
+        for setting in jax.tree.leaves((self.algorithm, self.problem.tolerance)):
+            valid &= jnp.isfinite(setting).all()
+        return valid if self.problem.target is None else valid & ~jnp.isnan(self.problem.target)
+
+
+def _setting(dtype: np.dtype, value: Any) -> Any:
+    """A number in the dtype of the search or of the counters, so that its type never recompiles."""
+    value = array_module(value).asarray(value)
+    return value.astype(dtype if jnp.issubdtype(value.dtype, jnp.floating) else np.int32)

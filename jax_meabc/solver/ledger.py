@@ -1,0 +1,70 @@
+"""The results of a batch, filled in as its chunks advance."""
+
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.colony import Colony
+from jax_meabc.model import checks
+from jax_meabc.model.problem import Problem
+from jax_meabc.pytree import replace
+from jax_meabc.solver.program import size_in_bytes
+from jax_meabc.solver.result import Result, Status
+
+
+class Ledger:
+    """One row for each run, in NumPy. A run that has not been reached is NaN and `RUNNING`."""
+
+    def __init__(self, problem: Problem, states: Colony, keep_state: bool) -> None:
+        runs = len(states.nfev)
+        marks = 0 if states.history is None else states.history.shape[1]
+        needed = runs * (problem.dim + marks + 4) * problem.dtype.itemsize
+        needed += size_in_bytes(states) if keep_state else 0
+        if needed > checks.MAX_RESULT_BYTES:
+            raise ValueError(
+                f"the results of {runs:,} runs would take {needed / 2**30:,.0f} GiB, over the "
+                f"limit of {checks.MAX_RESULT_BYTES // 2**30} GiB; split the batch, shorten "
+                "history, or pass keep_state=False"
+            )
+
+        def unknown(*shape: int) -> Any:
+            return np.full((runs, *shape), np.nan, problem.dtype)
+
+        def filled(value: Any) -> Any:
+            return np.full(runs, value)
+
+        self._lock = threading.Lock()
+        self._rows = Result(
+            x=jax.tree.map(lambda bound: unknown(*bound.shape), problem.lower),
+            fun=unknown(),
+            nfev=filled(np.int32(0)),
+            nit=filled(np.int32(0)),
+            success=filled(False),
+            status=filled(np.int32(Status.RUNNING)),
+            violation=unknown(),
+            history=unknown(marks),
+            state=jax.tree.map(np.array, states) if keep_state else None,
+            maximize=problem.maximize,
+        )
+
+    @property
+    def rows(self) -> Result:
+        """The live rows, which workers may be writing to."""
+        return self._rows
+
+    def wanted(self, result: Result) -> Result:
+        """The part of a chunk's result that is worth fetching."""
+        return replace(result, state=None) if self._rows.state is None else result
+
+    def write(self, runs: range, result: Result) -> None:
+        """Store the leading rows of `result`; the rest is padding."""
+        with self._lock:
+            for column, new in zip(*map(jax.tree.leaves, (self._rows, result)), strict=True):
+                column[runs.start : runs.stop] = new[: len(runs)]
+
+    def states(self) -> Colony:
+        """A copy of the states, none of them half written."""
+        with self._lock:
+            return jax.tree.map(np.array, self._rows.state)

@@ -1,0 +1,128 @@
+"""What a run returns."""
+
+import collections
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jax_meabc.colony import Colony
+from jax_meabc.pytree import PyTree, is_traced, node, static
+
+
+class Status(enum.IntEnum):
+    """Why a run ended."""
+
+    TARGET = 0
+    BUDGET = 1
+    PATIENCE = 2
+    NOT_FINITE = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    INVALID = 6
+    RUNNING = 7
+
+
+MESSAGES = {
+    Status.TARGET: "reached the target",
+    Status.BUDGET: "used up max_evals",
+    Status.PATIENCE: "stopped improving for `patience` cycles",
+    Status.NOT_FINITE: "the objective was NaN or infinite at every point tried",
+    Status.INFEASIBLE: "found no feasible point; x violates the constraints least",
+    Status.UNBOUNDED: "the objective is infinitely good at x",
+    Status.INVALID: "did not start: a traced bound, budget, target or setting is invalid",
+    Status.RUNNING: "stopped before its end",
+}
+
+
+@node
+class Result:
+    """The outcome of a run, or of a batch with a leading axis on every leaf.
+
+    Attributes:
+        x, fun: The best point, in the structure of the bounds, and its value.
+        nfev, nit: The evaluations and cycles made.
+        success: Whether `x` is finite, feasible and, if there is a target, at it.
+        status: A `Status` code; `message` puts it in words.
+        violation: By how much `x` breaks the constraints, in total.
+        history: The best feasible value at each mark of the budget; infinite before any.
+        state: What `resume` and `save` take. None if a batch did not keep it.
+    """
+
+    x: PyTree
+    fun: Array
+    nfev: Array
+    nit: Array
+    success: Array
+    status: Array
+    violation: Array
+    history: Array
+    state: Colony | None
+    maximize: bool = static()
+
+    @property
+    def message(self) -> Any:
+        """The status in words: a string, or an array of them for a batch."""
+        return np.array([MESSAGES[status] for status in Status], object)[np.asarray(self.status)]
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some runs of a batch."""
+        if np.ndim(self.fun) == 0:
+            raise TypeError("this is the result of one run; read its fields, such as result.x")
+        if isinstance(index, int) and not -len(self.fun) <= index < len(self.fun):
+            raise IndexError(f"there is no run {index} in a batch of {len(self.fun)}")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def best(self) -> "Result":
+        """The best run of a batch: the least violation, then the best value."""
+        value = -np.ravel(self.fun) if self.maximize else np.ravel(self.fun)
+        first = np.lexsort((value, np.ravel(self.violation)))[0]
+        index = np.unravel_index(first, np.shape(self.fun))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return f"Result(fun={self.fun!r}, ...)"
+        if np.size(self.fun) == 0 or np.dtype(self.status.dtype).kind != "i":
+            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
+        rows = _batch_rows(self) if np.ndim(self.fun) else _run_rows(self)
+        width = max(map(len, rows))
+        return "\n".join(f"{name:>{width}}: {text}" for name, text in rows.items())
+
+    __str__ = __repr__
+
+
+def _point(x: PyTree) -> str:
+    def short(leaf: Any) -> str:
+        return np.array2string(np.asarray(leaf), precision=7, threshold=12, max_line_width=10**6)
+
+    if hasattr(x, "shape"):
+        return short(x)
+    named = jax.tree.leaves_with_path(x)
+    parts = [
+        f"{jax.tree_util.keystr(p, simple=True, separator='.')} = {short(v)}" for p, v in named
+    ]
+    return ", ".join(parts[:8] + ["..."] * (len(parts) > 8))
+
+
+def _best_rows(run: Result, prefix: str = "") -> dict[str, str]:
+    rows = {f"{prefix}fun": f"{float(run.fun):.10g}", f"{prefix}x": _point(run.x)}
+    return rows | ({"violation": f"{float(run.violation):.3g}"} if run.violation > 0 else {})
+
+
+def _run_rows(run: Result) -> dict[str, str]:
+    outcome = {"success": f"{bool(run.success)} ({run.message})"}
+    return outcome | _best_rows(run) | {"nfev": f"{int(run.nfev):,} in {int(run.nit):,} cycles"}
+
+
+def _batch_rows(batch: Result) -> dict[str, str]:
+    success, ends = np.ravel(batch.success), collections.Counter(np.ravel(batch.message))
+    return {
+        "success": f"{success.sum():,} of {success.size:,} runs ({success.mean():.1%})",
+        **_best_rows(batch.best(), "best "),
+        "median fun": f"{np.median(np.asarray(batch.fun)):.10g}",
+        "mean nfev": f"{np.mean(np.asarray(batch.nfev)):,.0f}",
+        "endings": "; ".join(f"{count:,} {message}" for message, count in ends.most_common()),
+    }
