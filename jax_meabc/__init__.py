@@ -1,7 +1,7 @@
 """Global optimisation in JAX with the memetic artificial bee colony. Start with `run`."""
 
 from jax_meabc import phases, problems
-from jax_meabc.algorithms import Algorithm, abc, bsfabc, gabc, hjabc, mabc, meabc, oblfabc, sflsde
+from jax_meabc.algorithms import Algorithm, abc, bsfabc, gabc, hjabc, mabc, meabc, meabc_plus, oblfabc, sflsde
 from jax_meabc.colony import Colony
 from jax_meabc.model.host import host
 from jax_meabc.model.problem import Problem

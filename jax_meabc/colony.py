@@ -43,16 +43,20 @@ def argbest(points: Points, slack: Array | None = None, among: Array | None = No
     return jnp.where(alive, jnp.arange(count, dtype=jnp.int32).reshape(column), count - 1).min(0)
 
 
+def ahead(rivals: Points, points: Points, earlier: Array, slack: Array | None) -> Array:
+    """For each point, how many rivals beat it. `earlier[r, p]` breaks a tie for the rival."""
+    rival, own = rivals[:, None], points[None, :]
+    wins = jnp.where(earlier, ~better(own, rival, slack), better(rival, own, slack))
+    return wins.sum(axis=0, dtype=jnp.int32)
+
+
 def ranks(points: Points, slack: Array | None = None) -> Array:
     """Each point's place, from 0 for the best, ties in order.
 
     Counting beats sorting here: a sort would split the compiled loop into many kernels.
     """
     order = jnp.arange(len(points.value), dtype=jnp.int32)
-    rival, own = points[:, None], points[None, :]
-    earlier = order[:, None] < order[None, :]
-    ahead = jnp.where(earlier, ~better(own, rival, slack), better(rival, own, slack))
-    return ahead.sum(axis=0, dtype=jnp.int32)
+    return ahead(points, points, order[:, None] < order[None, :], slack)
 
 
 def in_order(places: Array, count: int) -> Array:
@@ -122,6 +126,10 @@ class Colony:
         """`evaluate` for a single point."""
         colony, found = self.evaluate(task, x[None])
         return colony, found[0]
+
+    def charge(self, evaluations: Array) -> "Colony":
+        """Count evaluations whose results were not kept."""
+        return replace(self, nfev=self.nfev + evaluations)
 
     def noise_keys(self, task: Task, count: int) -> Array | None:
         """Keys for the next `count` evaluations of a noisy objective."""

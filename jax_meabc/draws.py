@@ -4,6 +4,8 @@ Generating words is a large part of a cycle's cost, so a phase asks for its word
 takes indices, rates and masks from their parts.
 """
 
+from statistics import NormalDist
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 Key = Array
+
+_QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 256) for k in range(256)])
 
 
 def _once(words: Array) -> Array:
@@ -58,6 +62,19 @@ def two_units(word: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     return high, low
 
 
+def _octets(source: Array, size: int) -> Array:
+    """The first `size` bytes of the words along the last axis."""
+    octets = lax.bitcast_convert_type(source, jnp.uint8).reshape(*source.shape[:-1], -1)
+    return octets[..., :size].astype(jnp.int32)
+
+
+def coarse_normals(key: Key, rows: int, columns: int, dtype: DTypeLike) -> Array:
+    """Numbers of mean 0 and variance 1, each one of 256 evenly spaced normal quantiles."""
+    octets = _octets(words(key, rows, mask_words(columns)), columns)
+    table = jnp.asarray(_QUANTILES / _QUANTILES.std(), dtype)
+    return lax.optimization_barrier(table.at[octets].get(mode="promise_in_bounds"))
+
+
 def index(word: Array, count: int) -> tuple[Array, Array]:
     """An index below `count`, and a word that holds the randomness left over."""
     size = jnp.full_like(word, count)
@@ -102,7 +119,5 @@ def mask(flag_words: Array, dither: Array, rate: Array, size: int) -> Array:
     A flag takes one byte. `dither`, one U[0, 1) per row, rounds the threshold up or down at
     random, which makes the probability exact rather than a multiple of 1/256.
     """
-    octets = lax.bitcast_convert_type(flag_words, jnp.uint8)
-    octets = octets.reshape(*flag_words.shape[:-1], -1)[..., :size]
     threshold = (rate * 256 + dither).astype(jnp.int32)
-    return octets.astype(jnp.int32) < threshold[..., None]
+    return _octets(flag_words, size) < threshold[..., None]

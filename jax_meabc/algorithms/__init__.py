@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from jax_meabc.algorithms.algorithm import Algorithm
 from jax_meabc.algorithms.comparators import abc, bsfabc, gabc, hjabc, mabc, oblfabc, sflsde
-from jax_meabc.algorithms.memetic import meabc
+from jax_meabc.algorithms.memetic import meabc, meabc_plus
 
 PAPER = (meabc, abc, gabc, bsfabc, mabc, hjabc, oblfabc, sflsde)
-RECIPES: dict[str, Callable[..., Algorithm]] = {recipe.__name__: recipe for recipe in PAPER}
+RECIPES: dict[str, Callable[..., Algorithm]] = {recipe.__name__: recipe for recipe in (*PAPER, meabc_plus)}
 
 
 def get(name: str, **settings: object) -> Algorithm:

@@ -44,3 +44,26 @@ def meabc(
     )
     descent = () if optimizer is None else (phases.Gradient(optimizer),)
     return Algorithm("meabc", cycle + descent, sources, penalty)
+
+
+def meabc_plus(
+    optimizer: Any = None, *, sources: int = 25, penalty: ArrayLike | None = None
+) -> Algorithm:
+    """MeABC and two searches that are strong where it is weak, each restarted when it stalls.
+
+    An evolution strategy learns the problem's rotation and scaling, and differential evolution
+    covers the ground between the two. The budget flows to whichever is finding better points.
+
+    Args:
+        optimizer: An optax transformation, such as `optax.lbfgs()`, which adds a gradient search.
+        sources, penalty: As for `meabc`.
+    """
+    searches: tuple[phases.Phase, ...] = (
+        phases.MatrixAdaptation(),
+        phases.Restarting(meabc().phases),
+        phases.SuccessHistory(),
+    )
+    shares: tuple[float, ...] = (2.0, 1.0, 1.0)
+    if optimizer is not None:
+        searches, shares = (phases.Gradient(optimizer), *searches), (1.0, *shares)
+    return Algorithm("meabc_plus", (phases.Portfolio(searches, shares),), sources, penalty)

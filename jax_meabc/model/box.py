@@ -11,6 +11,8 @@ from jax import Array
 
 from jax_meabc.pytree import PyTree, array_module, node, static
 
+BEND = 0.02  # the share of each side of the box, next to a wall, that `fold` bends
+
 
 def grid_range(lower: Any, upper: Any, step: Any) -> tuple[Any, Any]:
     """The first and last whole k with k * step in the bounds, where step > 0."""
@@ -84,6 +86,28 @@ class Box:
             x = jnp.where(step > 0, jnp.round(x / jnp.where(step > 0, step, 1)) * step, x)
         x = jnp.where(x > lower, x, lower)
         return jnp.where(x < upper, x, upper)
+
+    def fold(self, y: Array) -> Array:
+        """Map all of space smoothly onto the box, leaving its inside alone.
+
+        Space is mirrored just beyond each wall and bent onto it, so that an optimum on a wall
+        looks like any other to a search that knows no bounds.
+        """
+        lower, upper = jnp.broadcast_to(self.lower, y.shape), jnp.broadcast_to(self.upper, y.shape)
+        margin = jnp.where(upper > lower, BEND * (upper - lower), 1)
+        start, length = lower - margin, upper - lower + 2 * margin
+        laps = (y - start) / (2 * length)
+        mirrored = start + length * (1 - abs(2 * (laps - jnp.floor(laps)) - 1))
+        y = jnp.where((y < start) | (y > upper + margin), mirrored, y)
+        below, above = y - start, upper + margin - y
+        x = jnp.where(below < 2 * margin, lower + below * (below / (4 * margin)), y)
+        return jnp.where(above < 2 * margin, upper - above * (above / (4 * margin)), x)
+
+    def unfold(self, x: Array) -> Array:
+        """A point that `fold` maps to `x`."""
+        margin, below, above = BEND * self.width, x - self.lower, self.upper - x
+        y = jnp.where(below < margin, self.lower - margin + 2 * jnp.sqrt(margin * below), x)
+        return jnp.where(above < margin, self.upper + margin - 2 * jnp.sqrt(margin * above), y)
 
     def sample(self, key: Array, count: int) -> Array:
         """`count` points, uniform over the box and its grid once confined (Eq. 2)."""

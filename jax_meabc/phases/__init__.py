@@ -4,6 +4,11 @@ from jax_meabc.phases.custom import Custom
 from jax_meabc.phases.employed import Employed
 from jax_meabc.phases.fitness import RankFitness, ValueFitness
 from jax_meabc.phases.golden_section import GoldenSection
+from jax_meabc.phases.gradient import Gradient
+from jax_meabc.phases.matrix_adaptation import MatrixAdaptation
+from jax_meabc.phases.portfolio import Portfolio
+from jax_meabc.phases.restart import Restarting
+from jax_meabc.phases.success_history import SuccessHistory
 from jax_meabc.phases.levy import LevyFlight
 from jax_meabc.phases.moves import BestSoFarMove, GuidedMove, ModifiedMove
 from jax_meabc.phases.one_fifth import OneFifthRule

@@ -1,0 +1,126 @@
+"""Descent by any optax transformation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_meabc import draws
+from jax_meabc.colony import Colony, better
+from jax_meabc.model import checks
+from jax_meabc.model.host import Host
+from jax_meabc.model.task import Points, Task
+from jax_meabc.phases.episode import Episode
+from jax_meabc.pytree import PyTree, node, select, static
+
+WINDOW = 12  # steps without gain after which a descent starts afresh
+
+
+def _update(optimizer: Any, slope: Array, state: PyTree, y: Array, value: Array, fn: Any) -> Any:
+    """The next point and state, and how many points a line search evaluated on the way."""
+    import optax  # here, because it is slow to import
+
+    calls = []
+    extras = {"value": value, "grad": slope, "value_fn": lambda y: calls.append(y) or fn(y)}  # type: ignore[func-returns-value]
+    change, new = optax.with_extra_args_support(optimizer).update(slope, state, y, **extras)
+    counts = [count for _, count in optax.tree.get_all_with_path(new, "num_linesearch_steps")]
+    if calls and not counts:
+        raise TypeError(
+            "the optimizer evaluates the objective but does not say how often; use one of "
+            "optax's line searches, or keep `num_linesearch_steps` in its state as they do"
+        )
+    new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
+    return y + change.astype(y.dtype), new, jnp.asarray(sum(counts), jnp.int32)
+
+
+def _initial_state(optimizer: Any, y: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), optimizer.init(y))
+
+
+@functools.lru_cache(maxsize=16)
+def _longest_line_search(optimizer: Any) -> int:
+    """Optax does not expose the limit, so measure it on a function that never falls."""
+
+    def probe() -> Array:
+        y = jnp.zeros(2)
+        state = _initial_state(optimizer, y)
+        return _update(optimizer, y + 1, state, y, y[0], lambda y: 1 + (y**2).sum())[2]
+
+    return int(jax.jit(probe).lower().compile()())
+
+
+class Descent(NamedTuple):
+    y: Array  # the optimizer's point, which `Box.fold` maps into the box
+    origin: Array  # where the descent began; stepped variables stay there
+    state: PyTree
+    episode: Episode
+    settled: Points  # the best point that a descent has begun at or found
+
+
+@node
+class Gradient:
+    """Descend from the best point, and from a random source while that one stays the best.
+
+    The gradient ignores constraints; as ever, a point is kept only if it is better. A value
+    with its gradient counts as one evaluation, and so does each step of a line search.
+    """
+
+    optimizer: Any = static()
+    evals: int = static(default=50)
+    step_cost: int = static(default=0, init=False)
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(
+                f"optimizer must be an optax transformation such as optax.lbfgs(), "
+                f"not {self.optimizer!r:.60}"
+            )
+        with jax.core.eval_context():
+            step_cost = 1 + _longest_line_search(self.optimizer)
+        evals = max(checks.size("evals", self.evals, 1), step_cost)
+        checks.settle(self, step_cost=step_cost, evals=evals)
+
+    def cost(self, sources: int) -> int:
+        return self.evals
+
+    def start(self, colony: Colony, x: Array, task: Task) -> Descent:
+        # Just off a wall, where the folded slope is zero even if the true one points inwards.
+        box = task.box
+        y = box.unfold(jnp.clip(x, box.lower + 1e-6 * box.width, box.upper - 1e-6 * box.width))
+        return Descent(y, x, _initial_state(self.optimizer, y), Episode.fresh(colony), colony.best)
+
+    def prepare(self, colony: Colony, task: Task) -> Colony:
+        if isinstance(task.problem.objective, Host):
+            raise TypeError("a host objective has no gradient; leave `optimizer` out")
+        return colony.remember(descent=self.start(colony, colony.best.x, task))
+
+    def descend(self, colony: Colony, task: Task) -> Colony:
+        """One step of the optimizer."""
+        descent = colony.memory["descent"]
+
+        def value_at(y: Array) -> tuple[Array, tuple[Colony, Points]]:
+            x = jnp.where(task.box.continuous, task.box.fold(y), descent.origin)
+            counted, found = colony.evaluate_one(task, x)
+            return found.value, (counted, found)
+
+        (value, (after, found)), slope = jax.value_and_grad(value_at, has_aux=True)(descent.y)
+        slope = jnp.where(jnp.isfinite(slope), slope, 0)
+        y, state, searched = _update(self.optimizer, slope, descent.state, descent.y, value, lambda y: value_at(y)[0])
+        episode = descent.episode.after(after, found, WINDOW, 1e-3)
+        after = after.offer(after.leader, found).charge(searched)
+        return after.remember(descent=descent._replace(y=y, state=state, episode=episode, settled=select(better(after.best, colony.best), after.best, descent.settled)))
+
+    def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        def is_spent(descent: Descent) -> Array:
+            return (descent.episode.idle > 0) | ~jnp.isfinite(descent.y).all()
+
+        def goes_on(colony: Colony) -> Array:
+            return (colony.nfev <= last_start) & ~is_spent(colony.memory["descent"])
+
+        descent, last_start = colony.memory["descent"], colony.nfev + self.evals - self.step_cost
+        source = colony.sources[draws.index(draws.words(key), colony.size)[0]]
+        x = jnp.where(better(colony.best, descent.settled), colony.best.x, source.x)
+        colony = colony.remember(descent=select(is_spent(descent), self.start(colony, x, task), descent))
+        return lax.while_loop(goes_on, lambda colony: self.descend(colony, task), colony)

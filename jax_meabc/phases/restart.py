@@ -1,0 +1,46 @@
+"""Restarts for the bees."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jax_meabc import draws
+from jax_meabc.colony import Colony
+from jax_meabc.model.task import Task
+from jax_meabc.phases.episode import Episode
+from jax_meabc.phases.phase import Phase, prepare_all, run_all, total_cost
+from jax_meabc.pytree import node, replace
+
+
+@node
+class Restarting:
+    """Run `bees`, and scatter the sources anew once their best has stopped gaining."""
+
+    bees: tuple[Phase, ...]
+    window: Any = 4.0
+    share: Any = 0.02
+
+    def cost(self, sources: int) -> int:
+        return max(total_cost(self.bees, sources), sources)
+
+    def prepare(self, colony: Colony, task: Task) -> Colony:
+        return prepare_all(self.bees, colony, task).remember(bees=Episode.fresh(colony))
+
+    def scatter(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        colony, sources = colony.evaluate(task, task.box.sample(key, colony.size))
+        colony = replace(colony, sources=sources, trials=jnp.zeros_like(colony.trials))
+        return colony.remember(bees=Episode.fresh(colony))
+
+    def forage(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        colony = run_all(self.bees, colony, draws.split(key, len(self.bees)), task)
+        leader, window = colony.sources[colony.leader], 10 + self.window * task.box.dim
+        return colony.remember(bees=colony.memory["bees"].after(colony, leader, window, self.share))
+
+    def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        return lax.cond(
+            colony.memory["bees"].idle > 0,
+            lambda colony: self.scatter(colony, key, task),
+            lambda colony: self.forage(colony, key, task),
+            colony,
+        )
