@@ -1,7 +1,18 @@
 """Global optimisation in JAX with the memetic artificial bee colony. Start with `run`."""
 
 from jax_meabc import phases, problems
-from jax_meabc.algorithms import Algorithm, abc, bsfabc, gabc, hjabc, mabc, meabc, meabc_plus, oblfabc, sflsde
+from jax_meabc.algorithms import (
+    Algorithm,
+    abc,
+    bsfabc,
+    gabc,
+    hjabc,
+    mabc,
+    meabc,
+    meabc_plus,
+    oblfabc,
+    sflsde,
+)
 from jax_meabc.colony import Colony
 from jax_meabc.model.host import host
 from jax_meabc.model.problem import Problem
@@ -12,5 +23,37 @@ from jax_meabc.solver.checkpoint import load, save
 from jax_meabc.solver.cpu import enable_fast_cpu_loops
 from jax_meabc.solver.cycle import init, step
 from jax_meabc.solver.result import Result, Status
+from jax_meabc.solver.scipy_style import minimize
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Algorithm",
+    "Colony",
+    "Interrupted",
+    "Problem",
+    "Result",
+    "Status",
+    "Task",
+    "abc",
+    "bsfabc",
+    "enable_fast_cpu_loops",
+    "gabc",
+    "hjabc",
+    "host",
+    "init",
+    "load",
+    "mabc",
+    "meabc",
+    "meabc_plus",
+    "minimize",
+    "oblfabc",
+    "phases",
+    "problems",
+    "resume",
+    "run",
+    "run_batch",
+    "save",
+    "sflsde",
+    "step",
+]

@@ -73,6 +73,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether `leaf` is a typed random key, which NumPy cannot hold."""
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def array_module(*trees: PyTree) -> ModuleType:
     """NumPy for known values, where JAX would compile every small operation; else `jax.numpy`."""
     return jnp if is_traced(*trees) else np

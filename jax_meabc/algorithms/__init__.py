@@ -6,8 +6,26 @@ from jax_meabc.algorithms.algorithm import Algorithm
 from jax_meabc.algorithms.comparators import abc, bsfabc, gabc, hjabc, mabc, oblfabc, sflsde
 from jax_meabc.algorithms.memetic import meabc, meabc_plus
 
+__all__ = [
+    "PAPER",
+    "RECIPES",
+    "Algorithm",
+    "abc",
+    "bsfabc",
+    "gabc",
+    "get",
+    "hjabc",
+    "mabc",
+    "meabc",
+    "meabc_plus",
+    "oblfabc",
+    "sflsde",
+]
+
 PAPER = (meabc, abc, gabc, bsfabc, mabc, hjabc, oblfabc, sflsde)
-RECIPES: dict[str, Callable[..., Algorithm]] = {recipe.__name__: recipe for recipe in (*PAPER, meabc_plus)}
+RECIPES: dict[str, Callable[..., Algorithm]] = {
+    recipe.__name__: recipe for recipe in (*PAPER, meabc_plus)
+}
 
 
 def get(name: str, **settings: object) -> Algorithm:

@@ -46,7 +46,9 @@ class Episode(NamedTuple):
     def is_flat(self, colony: Colony, a: Points, b: Points, share: Array | float) -> Array:
         return _distance(a, b) <= self.negligible(colony, share)
 
-    def after(self, colony: Colony, found: Points, window: Array | int, share: Array | float) -> "Episode":
+    def after(
+        self, colony: Colony, found: Points, window: Array | int, share: Array | float
+    ) -> "Episode":
         """The episode one step on, in which `found` was the best point."""
         best = select(colony.prefers(found, self.best), score(found), self.best)
         stepped = self._replace(best=best, age=self.age + 1)

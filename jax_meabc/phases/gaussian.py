@@ -61,7 +61,9 @@ class Sums(NamedTuple):
 
 def _combined(factors: Array, rows: Array) -> Array:
     """`factors.T @ rows`, spelt out so that XLA vectorises it in line and calls no library."""
-    terms = [factors[k][..., None] * rows[k][(None,) * (factors.ndim - 1)] for k in range(len(rows))]
+    terms = [
+        factors[k][..., None] * rows[k][(None,) * (factors.ndim - 1)] for k in range(len(rows))
+    ]
     return lax.optimization_barrier(sum(terms[1:], terms[0]))
 
 

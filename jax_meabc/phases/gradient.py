@@ -107,10 +107,19 @@ class Gradient:
 
         (value, (after, found)), slope = jax.value_and_grad(value_at, has_aux=True)(descent.y)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
-        y, state, searched = _update(self.optimizer, slope, descent.state, descent.y, value, lambda y: value_at(y)[0])
+        y, state, searched = _update(
+            self.optimizer, slope, descent.state, descent.y, value, lambda y: value_at(y)[0]
+        )
         episode = descent.episode.after(after, found, WINDOW, 1e-3)
         after = after.offer(after.leader, found).charge(searched)
-        return after.remember(descent=descent._replace(y=y, state=state, episode=episode, settled=select(better(after.best, colony.best), after.best, descent.settled)))
+        return after.remember(
+            descent=descent._replace(
+                y=y,
+                state=state,
+                episode=episode,
+                settled=select(better(after.best, colony.best), after.best, descent.settled),
+            )
+        )
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         def is_spent(descent: Descent) -> Array:
@@ -122,5 +131,7 @@ class Gradient:
         descent, last_start = colony.memory["descent"], colony.nfev + self.evals - self.step_cost
         source = colony.sources[draws.index(draws.words(key), colony.size)[0]]
         x = jnp.where(better(colony.best, descent.settled), colony.best.x, source.x)
-        colony = colony.remember(descent=select(is_spent(descent), self.start(colony, x, task), descent))
+        colony = colony.remember(
+            descent=select(is_spent(descent), self.start(colony, x, task), descent)
+        )
         return lax.while_loop(goes_on, lambda colony: self.descend(colony, task), colony)

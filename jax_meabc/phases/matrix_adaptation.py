@@ -18,7 +18,7 @@ from jax_meabc.colony import Colony, ahead, argbest
 from jax_meabc.model.task import Points, Task, take
 from jax_meabc.phases.episode import Episode, score
 from jax_meabc.phases.gaussian import Gaussian, Rates, Sums
-from jax_meabc.pytree import node, select, static
+from jax_meabc.pytree import node, static
 
 MAX_BLOCKS = 64
 
@@ -82,11 +82,15 @@ class MatrixAdaptation:
     def samples(self, strategy: Strategy, block: Array) -> tuple[Array, Array]:
         """The z and Mz of one block of this generation."""
         mean = strategy.gaussian.mean
-        key = jax.random.wrap_key_data((strategy.seed + block.astype(jnp.uint32))[None], impl="philox2x32")
+        key = jax.random.wrap_key_data(
+            (strategy.seed + block.astype(jnp.uint32))[None], impl="philox2x32"
+        )
         z = draws.coarse_normals(key, block_size(len(mean)), len(mean), mean.dtype)
         return z, strategy.gaussian.steps(z)
 
-    def sums(self, colony: Colony, strategy: Strategy, block: Array, z: Array, steps: Array) -> Sums:
+    def sums(
+        self, colony: Colony, strategy: Strategy, block: Array, z: Array, steps: Array
+    ) -> Sums:
         """One block's part of the update, once the whole generation is scored."""
         own, order = strategy.scores[block], jnp.arange(len(z), dtype=jnp.int32)
 
@@ -103,7 +107,9 @@ class MatrixAdaptation:
         place_key, choice_key = draws.split(key, 2)
         depth, chance = draws.two_units(draws.words(choice_key), box.dtype)
         local = schedule.balance > 0
-        largest = jnp.where(local, schedule.largest, jnp.minimum(self.growth * schedule.largest, MAX_BLOCKS))
+        largest = jnp.where(
+            local, schedule.largest, jnp.minimum(self.growth * schedule.largest, MAX_BLOCKS)
+        )
         mean = jnp.where(local & (chance < self.near), colony.best.x, box.sample(place_key, 1)[0])
         sigma = self.sigma * jnp.where(local, 0.01**depth, 1)
         return strategy._replace(
@@ -112,7 +118,14 @@ class MatrixAdaptation:
             episode=Episode.fresh(colony),
         )
 
-    def learn(self, colony: Colony, strategy: Strategy, last: tuple[Array, Array], key: draws.Key, task: Task) -> Strategy:
+    def learn(
+        self,
+        colony: Colony,
+        strategy: Strategy,
+        last: tuple[Array, Array],
+        key: draws.Key,
+        task: Task,
+    ) -> Strategy:
         """End a generation, whose last block of samples is at hand."""
         box, schedule = task.box, strategy.schedule
 
@@ -122,7 +135,9 @@ class MatrixAdaptation:
 
         total = self.sums(colony, strategy, schedule.blocks - 1, *last)
         total = lax.fori_loop(jnp.int32(0), schedule.blocks - 1, add_block, total)
-        gaussian = strategy.gaussian.updated(total, _rates(strategy.gaussian.mean, schedule.blocks), box.width)
+        gaussian = strategy.gaussian.updated(
+            total, _rates(strategy.gaussian.mean, schedule.blocks), box.width
+        )
         spent = schedule.blocks.astype(box.dtype) * jnp.where(schedule.local, -self.local_cost, 1)
         strategy = strategy._replace(
             gaussian=gaussian,
@@ -140,15 +155,25 @@ class MatrixAdaptation:
         """Evaluate one block."""
         strategy, box = colony.memory["strategy"], task.box
         block, gaussian, blocks = strategy.block, strategy.gaussian, strategy.schedule.blocks
-        strategy = strategy._replace(seed=jnp.where(block == 0, jax.random.key_data(key)[0], strategy.seed))
+        strategy = strategy._replace(
+            seed=jnp.where(block == 0, jax.random.key_data(key)[0], strategy.seed)
+        )
         z, steps = self.samples(strategy, block)
-        x = lax.optimization_barrier(box.fold(gaussian.mean[None] + (gaussian.sigma * box.width)[None] * steps))
+        x = lax.optimization_barrier(
+            box.fold(gaussian.mean[None] + (gaussian.sigma * box.width)[None] * steps)
+        )
         colony, found = colony.evaluate(task, x)
         found = score(found)
         window = 5 * blocks + 15 * box.dim // len(z)
         strategy = strategy._replace(
-            scores=jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, block, 0), strategy.scores, found),
-            episode=strategy.episode.after(colony, found[argbest(found, colony.slack)], window, self.share),
+            scores=jax.tree.map(
+                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, block, 0),
+                strategy.scores,
+                found,
+            ),
+            episode=strategy.episode.after(
+                colony, found[argbest(found, colony.slack)], window, self.share
+            ),
             block=block + 1,
         )
         learn = lambda: self.learn(colony, strategy, (z, steps), key, task)
@@ -158,4 +183,6 @@ class MatrixAdaptation:
         def advance(colony: Colony, key: draws.Key) -> tuple[Colony, None]:
             return self.advance(colony, key, task), None
 
-        return lax.scan(advance, colony, draws.split(key, self.evals // block_size(task.box.dim)))[0]
+        return lax.scan(advance, colony, draws.split(key, self.evals // block_size(task.box.dim)))[
+            0
+        ]

@@ -56,7 +56,9 @@ class Portfolio:
     def settle(self, accounts: Accounts, turn: Array, spent: Array, improved: Array) -> Accounts:
         debt, credit, holder = accounts
         numbers = jnp.arange(len(debt), dtype=jnp.int32)
-        credit = jnp.where(numbers == turn, 0.8 * credit + 0.2 * improved.astype(debt.dtype), credit)
+        credit = jnp.where(
+            numbers == turn, 0.8 * credit + 0.2 * improved.astype(debt.dtype), credit
+        )
         holder = jnp.where(improved, turn, holder)
         bonus = self.holder_bonus * (1 + (self.credit_bonus - 1) * credit)
         share = jnp.array(self.shares, debt.dtype) * jnp.where(numbers == holder, bonus, 1)

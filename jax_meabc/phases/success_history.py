@@ -43,7 +43,14 @@ class SuccessHistory:
         episode, x = Episode.fresh(colony), jnp.zeros((self.members, task.box.dim), task.box.dtype)
         worst = jax.tree.map(lambda leaf: jnp.full(self.members, leaf), episode.best)
         half = jnp.full(SLOTS, 0.5, x.dtype)
-        return Population(Points(x, worst.value, worst.violation), x, half, 2 * self.rate0 * half, jnp.int32(-1), episode)
+        return Population(
+            Points(x, worst.value, worst.violation),
+            x,
+            half,
+            2 * self.rate0 * half,
+            jnp.int32(-1),
+            episode,
+        )
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
         return colony.remember(population=self.fresh(colony, task))
@@ -67,7 +74,11 @@ class SuccessHistory:
         lower, upper = task.box.lower[None], task.box.upper[None]
         mutant = jnp.where(mutant < lower, (x + lower) / 2, mutant)
         mutant = jnp.where(mutant > upper, (x + upper) / 2, mutant)
-        return jnp.where(draws.crossover(words[4:], rate, task.box.dim, x.dtype), mutant, x), scale, rate
+        return (
+            jnp.where(draws.crossover(words[4:], rate, task.box.dim, x.dtype), mutant, x),
+            scale,
+            rate,
+        )
 
     def generation(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         old = colony.memory["population"]
@@ -85,10 +96,14 @@ class SuccessHistory:
         new = Population(
             members=members,
             archive=select(is_new, trials.x, select(won, old.members.x, old.archive)),
-            scales=jnp.where(learnt, (weight * scale**2).sum() / (weight * scale).sum(), old.scales),
+            scales=jnp.where(
+                learnt, (weight * scale**2).sum() / (weight * scale).sum(), old.scales
+            ),
             rates=jnp.where(learnt, (weight * rate).sum() / weight.sum(), old.rates),
             slot=(old.slot + 1) % SLOTS,
-            episode=old.episode.after(colony, members[argbest(members, colony.slack)], window, self.share),
+            episode=old.episode.after(
+                colony, members[argbest(members, colony.slack)], window, self.share
+            ),
         )
         spread = members.value.max() - members.value.min()
         flat = spread <= new.episode.negligible(colony, self.share)

@@ -12,9 +12,10 @@ from jax_meabc.files import PathLike
 from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem, checked_args
 from jax_meabc.pytree import PyTree, array_module, is_traced, replace
+from jax_meabc.solver import fingerprint
 from jax_meabc.solver import keys as key_words
 from jax_meabc.solver.batch import Options, finish_eagerly, finish_traced
-from jax_meabc.solver.checkpoint import Checkpoints, check_layout, fingerprint
+from jax_meabc.solver.checkpoint import Checkpoints, check_layout
 from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state
 from jax_meabc.solver.history import rescaled
 from jax_meabc.solver.job import Job
@@ -95,7 +96,9 @@ def run_batch(
         if is_being_traced(job, args, states):
             raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
         every = checks.real("checkpoint_every", checkpoint_every, 0)
-        saver = Checkpoints(checkpoint, every, fingerprint(job, args, roots, job.starts(x0)))
+        saver = Checkpoints(
+            checkpoint, every, fingerprint.of_call(job, args, roots, job.starts(x0))
+        )
         if (saved := saver.restore(job)) is not None:
             states = _continued(job, saved, max_evals, history)
     workers = None if workers is None else checks.size("workers", workers, 1, 4096)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jax_meabc.colony import Colony
-from jax_meabc.pytree import PyTree, replace
+from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.solver import traced
 from jax_meabc.solver.checkpoint import Checkpoints
 from jax_meabc.solver.driver import Driver, Watcher, usable_cores
@@ -79,8 +79,7 @@ def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> 
     batch, checkpoints = states.nfev.shape, options.checkpoints
 
     def flat(leaf: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
-        leaf = leaf if is_key else np.asarray(leaf, jax.typeof(leaf).dtype)
+        leaf = leaf if is_key(leaf) else np.asarray(leaf, jax.typeof(leaf).dtype)
         return leaf.reshape(int(np.prod(batch)), *leaf.shape[len(batch) :])
 
     def shaped(rows: PyTree) -> PyTree:

@@ -1,18 +1,16 @@
 """States on disk. docs/scaling.md describes the format."""
 
-import hashlib
 import os
 import time
 from typing import Any
 
 import jax
-import numpy as np
 
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
 from jax_meabc.files import PathLike, read_archive, write_archive
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import PyTree, replace
+from jax_meabc.pytree import replace
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.ledger import Ledger
 from jax_meabc.solver.loop import layout
@@ -71,30 +69,6 @@ def matched(arrays: dict[str, Any], shapes: Colony, source: str) -> Colony:
 def check_layout(state: Colony, job: Job) -> None:
     """Refuse a state whose parts are not those of `job`."""
     matched(_named(replace(state, history=None)), layout(job, 0), "the state")
-
-
-def fingerprint(job: Job, *more: PyTree) -> str:
-    """A digest of the job's numbers and of its functions' values at a few points."""
-    task = job.task
-    x = (
-        task.box.lower[None]
-        + np.linspace(0.2, 0.9, 3, dtype=task.box.dtype)[:, None] * task.box.width
-    )
-    digest = hashlib.sha256(repr((job.problem.maximize, job.algorithm.cost)).encode())
-    if not job.on_host:  # there, every call must be one that is counted
-        keys = jax.random.split(jax.random.key(0), 3) if job.problem.noisy else None
-        found, _ = jax.jit(type(task).evaluate)(task, x, keys)
-        # Rounded, because the last digits vary between processors and JAX versions.
-        digest.update(
-            " ".join(
-                f"{v:.3e}" for a in jax.tree.leaves(found) for v in a.ravel()[:99].tolist()
-            ).encode()
-        )
-    for leaf in jax.tree.leaves((job, more)):
-        if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()
 
 
 class Checkpoints:

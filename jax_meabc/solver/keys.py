@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_meabc.pytree import array_module
+from jax_meabc.pytree import array_module, is_key
 
 
 def _words(keys: Any) -> Any:
@@ -15,7 +15,7 @@ def _words(keys: Any) -> Any:
         return np.array(divmod(int(keys) % 2**64, 2**32), np.uint32)
     if isinstance(keys, list | tuple | range) and len(keys):
         return array_module(keys).stack([_words(key) for key in keys])
-    if isinstance(keys, jax.Array) and jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
+    if is_key(keys):
         data = jax.random.key_data(keys)
         if data.shape[-1] == 2:
             return data

@@ -1,0 +1,60 @@
+"""Digests by which a checkpoint or a study folder knows its own job again.
+
+Stored files hold these digests, so the way to compute them must never change.
+"""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.algorithms import Algorithm
+from jax_meabc.model.problem import Problem
+from jax_meabc.model.task import Task
+from jax_meabc.pytree import PyTree, is_key
+from jax_meabc.solver.job import Job
+
+
+def of_numbers(*trees: PyTree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+@jax.jit
+def _samples(problem: Problem) -> Any:
+    task = Task.of(problem)
+    shares = (np.arange(1, 4)[:, None] * np.sqrt(np.arange(problem.dim) + 2.5) % 1).astype(
+        problem.dtype
+    )
+    keys = jax.random.split(jax.random.key(0), len(shares)) if problem.noisy else None
+    found, _ = task.evaluate(task.box.lower[None] + shares * task.box.width[None], keys)
+    return None if problem.noisy else found.value, found.violation
+
+
+def of_problem(problem: Problem) -> str:
+    """Its numbers, and its functions' values at three points, unless they run on the host."""
+    samples = () if Job.of(problem, None).on_host else jax.tree.leaves(_samples(problem))
+    # Rounded, because the last digits vary between processors and JAX versions.
+    rounded = [float(f"{value:.4g}") for values in samples for value in values.tolist()]
+    return of_numbers(problem, problem.maximize, problem.noisy, np.array(rounded))
+
+
+def settings_of(settings: Algorithm | Any) -> Any:
+    """An algorithm's kinds of phase and their numbers, as JSON values."""
+    if dataclasses.is_dataclass(settings):
+        fields = {name: settings_of(value) for name, value in vars(settings).items()}
+        return {"kind": type(settings).__name__} | fields
+    if isinstance(settings, tuple | list):
+        return [settings_of(item) for item in settings]
+    return "a function" if callable(settings) else np.asarray(settings).tolist()
+
+
+def of_call(job: Job, *inputs: PyTree) -> str:
+    """A whole call: the job, and its keys, data and starting points."""
+    parts = (of_problem(job.problem), settings_of(job.algorithm), of_numbers(job.patience, inputs))
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
