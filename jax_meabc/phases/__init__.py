@@ -5,6 +5,7 @@ from jax_meabc.phases.employed import Employed
 from jax_meabc.phases.fitness import RankFitness, ValueFitness
 from jax_meabc.phases.golden_section import GoldenSection
 from jax_meabc.phases.gradient import Gradient
+from jax_meabc.phases.graft import Graft
 from jax_meabc.phases.levy import LevyFlight
 from jax_meabc.phases.matrix_adaptation import MatrixAdaptation
 from jax_meabc.phases.moves import BestSoFarMove, GuidedMove, ModifiedMove
@@ -25,6 +26,7 @@ __all__ = [
     "Employed",
     "GoldenSection",
     "Gradient",
+    "Graft",
     "GuidedMove",
     "LevyFlight",
     "MatrixAdaptation",

@@ -1,0 +1,10 @@
+"""The tests run in 64-bit mode, unless one turns it off."""
+
+import os
+
+import jax
+
+# The suite's time is mostly compilation, and its runs are short.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers may share a GPU
+jax.config.update("jax_enable_x64", True)

@@ -1,0 +1,56 @@
+"""The draws have the distributions that the method asks for."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jax_meabc import draws
+
+N = 60_000
+
+
+@pytest.fixture(scope="module")
+def words():
+    key = draws.cycle_keys(jnp.array([1, 2], jnp.uint32), jnp.int32(3), 1)[0]
+    return draws.words(key, 4, N)
+
+
+def assert_even(*columns, cells):
+    _, counts = np.unique(np.stack(columns), axis=1, return_counts=True)
+    assert len(counts) == cells
+    assert stats.chisquare(counts).pvalue > 1e-4
+
+
+def test_an_index_and_the_partner_from_its_rest_are_independent(words):
+    index, rest = draws.index(words[0], 7)
+    partner = draws.partner(rest, jnp.int32(2), 5)
+    assert set(partner.tolist()) == {0, 1, 3, 4}
+    assert_even(index, partner, cells=7 * 4)
+
+
+def test_partners_are_distinct_and_even(words):
+    drawn = np.array(draws.partners(words[:3], jnp.full(N, 1, jnp.int32), 5))
+    assert (np.diff(np.sort(np.vstack([drawn, np.ones(N)]), axis=0), axis=0) > 0).all()
+    assert_even(*drawn, cells=4 * 3 * 2)
+
+
+def test_two_units_are_independent_and_uniform(words):
+    assert_even(*(np.floor(8 * half) for half in draws.two_units(words[0], float)), cells=64)
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.002, 0.4, 1.0])
+def test_a_mask_has_its_exact_rate(words, rate):
+    flags = draws.mask(words[1:].T, draws.unit(words[0], float), jnp.array(rate), 11)
+    assert abs(flags.mean() - rate) <= 5 * np.sqrt(rate * (1 - rate) / flags.size)
+
+
+def test_a_crossover_always_takes_one_coordinate(words):
+    assert (draws.crossover(words[:3], jnp.array(0.0), 6, float).sum(axis=1) == 1).all()
+
+
+def test_coarse_normals_are_close_to_normal():
+    key = draws.cycle_keys(jnp.array([1, 2], jnp.uint32), jnp.int32(0), 1)[0]
+    sample = np.ravel(draws.coarse_normals(key, 10_000, 7, float))
+    assert stats.kstest(sample, "norm").statistic < 0.01
+    assert sample.var() == pytest.approx(1, abs=0.02)
