@@ -18,7 +18,11 @@ def cost(d):
 def limits(d):
     """Each entry must be at most 0."""
     volume = jnp.pi * d["radius"] ** 2 * (d["length"] + 4 / 3 * d["radius"])
-    return [0.0193 * d["radius"] - d["shell"], 0.00954 * d["radius"] - d["head"], 1 - volume / 1296e3]
+    return [
+        0.0193 * d["radius"] - d["shell"],
+        0.00954 * d["radius"] - d["head"],
+        1 - volume / 1296e3,
+    ]
 
 
 problem = jm.Problem(

@@ -42,7 +42,9 @@ def python(*arguments, **variables):
     path = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": path} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, text=True, **pipes)
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], env=environment, text=True, **pipes
+    )
 
 
 def output(process):

@@ -46,14 +46,22 @@ def test_version_1_still_opens(name):
 def test_version_1_still_belongs_to_its_call(tmp_path):
     (tmp_path / "job").write_bytes((DATA / "checkpoint-1" / "batch.npz").read_bytes())
     stored = jm.load(tmp_path / "job", PROBLEM)
-    assert_same(jm.run_batch([0, 1], PROBLEM, max_evals=500, checkpoint=tmp_path / "job").state, stored)
+    assert_same(
+        jm.run_batch([0, 1], PROBLEM, max_evals=500, checkpoint=tmp_path / "job").state, stored
+    )
 
 
 def test_damaged_and_foreign_files(saved):
     whole = saved.read_bytes()
     flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
     np.savez(saved.with_name("other"), x=np.ones(3))
-    for content in (b"", whole[: len(whole) // 2], flipped, b"text", saved.with_name("other.npz").read_bytes()):
+    for content in (
+        b"",
+        whole[: len(whole) // 2],
+        flipped,
+        b"text",
+        saved.with_name("other.npz").read_bytes(),
+    ):
         saved.write_bytes(content)
         with pytest.raises(ValueError, match="not a jax-meabc checkpoint"):
             jm.load(saved, PROBLEM)

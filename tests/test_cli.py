@@ -43,7 +43,11 @@ def test_a_users_file_as_json_and_in_a_study(tmp_path):
     report = json.loads(output(command("run mine.py:problem --seeds 3 --max-evals 3e3 --json")))
     assert report["best"]["x"]["rate"] == pytest.approx(2)
     assert (report["success_rate"], len(report["runs"]["fun"])) == (1, 3)
-    output(command("study --problems mine.py:problem --algorithms abc --runs 2 --max-evals 500 --out s"))
+    output(
+        command(
+            "study --problems mine.py:problem --algorithms abc --runs 2 --max-evals 500 --out s"
+        )
+    )
     assert "mine.py:problem,abc,2,100" in (tmp_path / "s" / "summary.csv").read_text()
 
 

@@ -16,7 +16,9 @@ import jax_meabc as jm
 from jax_meabc import Status
 
 
-@pytest.fixture(params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in jm.algorithms.RECIPES])
+@pytest.fixture(
+    params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in jm.algorithms.RECIPES]
+)
 def recipe(request):
     return jm.algorithms.RECIPES[request.param]
 
@@ -93,7 +95,9 @@ def test_a_budget_below_the_colony_is_refused(recipe):
 def test_a_saved_run_continues_as_if_never_stopped(recipe, tmp_path):
     problem = bowl_problem()
     jm.save(tmp_path / "run", solve(recipe, problem, max_evals=700).state)
-    resumed = jm.resume(jm.load(tmp_path / "run", problem, recipe()), problem, recipe(), max_evals=2000)
+    resumed = jm.resume(
+        jm.load(tmp_path / "run", problem, recipe()), problem, recipe(), max_evals=2000
+    )
     whole = solve(recipe, problem, max_evals=2000)
     assert_same(resumed.state.sources, whole.state.sources)
     assert (resumed.fun, resumed.nfev, resumed.history[-1]) == (whole.fun, whole.nfev, whole.fun)
@@ -113,7 +117,9 @@ def test_properties_on_random_boxes_and_grids(recipe, seed):
     lower = rng.normal(0, 10.0 ** rng.integers(-1, 3), 4).astype(dtype)
     upper, steps = lower + rng.uniform(1.1, 30, 4).astype(dtype), rng.choice([0, 0, 1, 0.25], 4)
     args = {"centre": rng.uniform(lower - 5, upper + 5), "ripple": np.float64(rng.uniform(0, 9))}
-    problem = jm.Problem(jm.host(watched, vectorized=True), lower, upper, args=args, granularity=steps)
+    problem = jm.Problem(
+        jm.host(watched, vectorized=True), lower, upper, args=args, granularity=steps
+    )
     budget = max([26, 77, 1003][seed % 3], recipe().sources)
     SEEN.clear()
     result = jm.run_batch(keys(2, seed), problem, recipe(), max_evals=budget, history=7)

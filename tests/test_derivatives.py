@@ -36,7 +36,9 @@ def test_args_with_coupled_stepped_and_bound_variables_maximised():
     def solution(a, floor):
         lower, upper = {"x": -5, "y": floor, "n": 0}, {"x": 5, "y": 4, "n": 5}
         steps = {"x": 0, "y": 0, "n": 1}
-        result = solve(jm.Problem(objective, lower, upper, args=a, granularity=steps, maximize=True))
+        result = solve(
+            jm.Problem(objective, lower, upper, args=a, granularity=steps, maximize=True)
+        )
         return [result.fun, result.x["x"], result.x["y"], result.x["n"]]
 
     found = jax.jit(jax.jacrev(solution, (0, 1)))(2.2, 1.0)

@@ -15,7 +15,9 @@ from jax_meabc.solver.job import Job
 PROBLEM = cube(rosenbrock, target=0.01)
 
 
-@pytest.mark.parametrize(("platform", "recipe"), [("cuda", jm.meabc), ("tpu", jm.meabc), ("cuda", jm.meabc_plus)])
+@pytest.mark.parametrize(
+    ("platform", "recipe"), [("cuda", jm.meabc), ("tpu", jm.meabc), ("cuda", jm.meabc_plus)]
+)
 def test_a_batch_lowers_for_accelerators_as_a_true_batch(platform, recipe):
     batch = jax.jit(jax.vmap(lambda key: jm.run(key, PROBLEM, recipe(), history=4)))
     text = jax.export.export(batch, platforms=[platform])(np.arange(13)).mlir_module()

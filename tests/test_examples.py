@@ -30,7 +30,9 @@ def test_example(example, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda path: path.stem
+)
 def test_page(page, capsys):
     exec(compile("\n".join(blocks(page)), str(page), "exec"), {})
     assert capsys.readouterr().out

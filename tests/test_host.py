@@ -24,7 +24,9 @@ def test_functions_are_called_for_exactly_nfev_points():
         return jm.host(call)
 
     noisy = counted("objective", lambda x, key: x @ x + 1e-9 * np.random.default_rng(key).random())
-    problem = cube(noisy, inequalities=counted("limit", lambda x: 1 - x[:2]), target=2.1, noisy=True)
+    problem = cube(
+        noisy, inequalities=counted("limit", lambda x: 1 - x[:2]), target=2.1, noisy=True
+    )
     total = 0
     for solve in (jm.run_batch, jax.vmap(jm.run, (0, None))):
         result = solve(keys(3), problem)
@@ -71,7 +73,9 @@ def test_minimize_a_jax_function_with_constraints_and_integers():
 
     disc = NonlinearConstraint(lambda x: jnp.sum(x[1:] ** 2), -np.inf, 2)
     rows = LinearConstraint([[0, 1, -1], [1, 0, 0]], [0, -np.inf], [0, 4])
-    result = jm.minimize(fun, Bounds([0] * 3, [5] * 3), integrality=[1, 0, 0], constraints=[disc, rows], **QUICK)
+    result = jm.minimize(
+        fun, Bounds([0] * 3, [5] * 3), integrality=[1, 0, 0], constraints=[disc, rows], **QUICK
+    )
     np.testing.assert_allclose(result.x, [2, 1, 1], atol=1e-3)
     assert (result.success, result.constr_violation) == (True, 0)
     assert len(calls) < 50  # compiled, not called point by point

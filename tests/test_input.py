@@ -26,7 +26,9 @@ def test_forms_of_bounds(lower, upper):
 def test_the_bounds_set_the_dtype(x64, bounds):
     with jax.enable_x64(x64):
         args = np.ones(2, np.float32 if bounds is np.float64 else np.float64)
-        problem = jm.Problem(lambda x, a: sphere(x * a), np.zeros(2, bounds), 1, args=args, target=0.5)
+        problem = jm.Problem(
+            lambda x, a: sphere(x * a), np.zeros(2, bounds), 1, args=args, target=0.5
+        )
         algorithm = jm.meabc_plus(optax.lbfgs(), penalty=np.float64(3))
         result = jax.eval_shape(jm.run, 0, problem, algorithm)
         assert result.x.dtype == result.fun.dtype == (bounds if x64 else np.float32)
@@ -37,7 +39,12 @@ def test_the_bounds_set_the_dtype(x64, bounds):
     [
         ([0, -np.inf], [1, 1], {}, r"x\[1\] needs finite"),
         ([0, 0], [np.nan, 1], {}, r"x\[0\] needs finite"),
-        ({"a": 0, "b": [0, 2]}, {"a": 1, "b": [1, 1]}, {}, r"x\['b'\]\[1\] has its lower bound above"),
+        (
+            {"a": 0, "b": [0, 2]},
+            {"a": 1, "b": [1, 1]},
+            {},
+            r"x\['b'\]\[1\] has its lower bound above",
+        ),
         ([0, 0], [1, 1, 1], {}, r"x has lower of shape \(2,\) and upper of shape \(3,\)"),
         ({"a": 0}, {"b": 1}, {}, "same structure"),
         ([], [], {}, "no variables"),

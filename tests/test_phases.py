@@ -202,7 +202,9 @@ def test_levy_flight(setting):
     colony, key, naive = setting
     phase, i = phases.LevyFlight(scale=0.1), naive.f.argmin()
     for k, factor in zip(*phase.draw(key, colony), strict=True):
-        if (trial := naive.evaluate(naive.x[i] + factor * (naive.x[i] - naive.x[k])))[1] < naive.f[i]:
+        if (trial := naive.evaluate(naive.x[i] + factor * (naive.x[i] - naive.x[k])))[1] < naive.f[
+            i
+        ]:
             naive.put(i, *trial)
     naive.check(apply(phase, colony, key))
 
@@ -240,7 +242,11 @@ def naive_climbed_scale(value, scale):
 
 @pytest.mark.parametrize(
     ("rates", "search"),
-    [((0.0, 0.0), lambda _, scale: scale), ((1.0, 0.0), naive_golden_scale), ((0.0, 1.0), naive_climbed_scale)],
+    [
+        ((0.0, 0.0), lambda _, scale: scale),
+        ((1.0, 0.0), naive_golden_scale),
+        ((0.0, 1.0), naive_climbed_scale),
+    ],
 )
 def test_scale_factor_evolution(setting, rates, search):
     colony, key, naive = setting
@@ -272,7 +278,11 @@ def test_graft(setting):
 
 def test_gaussian_update_is_the_covariance_update_of_cma_es():
     rng, dim, size = np.random.default_rng(0), 20, 12
-    root, z, places = rng.normal(size=(dim, dim)), rng.normal(size=(size, dim)), rng.permutation(size)
+    root, z, places = (
+        rng.normal(size=(dim, dim)),
+        rng.normal(size=(size, dim)),
+        rng.permutation(size),
+    )
     raw = math.log((size + 1) / 2) - np.log(places + 1)
     good = np.maximum(raw, 0) / raw[raw > 0].sum()
     mass = 1 / (good**2).sum()

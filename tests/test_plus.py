@@ -72,7 +72,9 @@ def test_descent_counts_every_point_and_keeps_to_box_and_grid(optimizer):
         return jnp.sum((x[:3] - jnp.array([0.7, 9, 1.4])) ** 2) + nan_slope
 
     problem = cube(objective, 4, granularity=[0, 0, 1, 0])
-    result = jm.run(0, problem, alone(phases.Gradient(optimizer)), max_evals=600, x0=[1, 2.5, 1, 0], history=9)
+    result = jm.run(
+        0, problem, alone(phases.Gradient(optimizer)), max_evals=600, x0=[1, 2.5, 1, 0], history=9
+    )
     jax.effects_barrier()
     seen = np.array(seen)
     assert len(seen) == result.nfev <= 600

@@ -17,7 +17,9 @@ def test_the_optimum_is_at_the_minimiser(entry):
     problem, rng = jm.problems.get(entry.name), np.random.default_rng(0)
     near = entry.minimiser + 1e-3 * rng.normal(size=(99, entry.dim))
     x = np.vstack([entry.minimiser, near, rng.uniform(entry.lower, entry.upper, (99, entry.dim))])
-    found, _ = jax.jit(jm.Task.evaluate)(jm.Task.of(problem), x, keys(len(x)) if problem.noisy else None)
+    found, _ = jax.jit(jm.Task.evaluate)(
+        jm.Task.of(problem), x, keys(len(x)) if problem.noisy else None
+    )
     noise = jax.random.uniform(keys(len(x))[0]) if problem.noisy else 0
     assert found.value[0] - noise == pytest.approx(entry.optimum, abs=1e-9)
     assert problem.target == entry.optimum + entry.error
@@ -55,7 +57,9 @@ with open(DATA / "cross-check.csv") as file:
     [("f6", "meabc"), ("f13", "meabc"), ("E3", "meabc"), ("f13", "abc"), ("f13", "gabc")],
 )
 def test_runs_agree_with_a_separate_implementation(name, algorithm):
-    result = jm.run_batch(keys(100), jm.problems.get(name), jm.algorithms.get(algorithm, penalty=1000.0))
+    result = jm.run_batch(
+        keys(100), jm.problems.get(name), jm.algorithms.get(algorithm, penalty=1000.0)
+    )
     row = REFERENCE[name, algorithm]
     assert 100 * result.success.mean() == pytest.approx(float(row["sr"]), abs=15)
     assert result.nfev.mean() == pytest.approx(float(row["afe"]), rel=0.25)

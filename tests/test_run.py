@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from jax import lax
 from support import assert_same, cube, keys, output, python, rosenbrock, sphere
 
@@ -36,7 +35,9 @@ def test_every_way_of_batching_gives_each_key_its_own_run():
 
 def test_vmap_over_closures_bounds_targets_rates_and_budgets():
     def solve(centre, upper, target, rate, budget):
-        problem = jm.Problem(lambda x: jnp.sum((x - centre) ** 2), jnp.zeros(2), upper, target=target)
+        problem = jm.Problem(
+            lambda x: jnp.sum((x - centre) ** 2), jnp.zeros(2), upper, target=target
+        )
         return jm.run(0, problem, jm.meabc(perturbation_rate=rate), max_evals=budget)
 
     rows = [
@@ -122,7 +123,10 @@ def test_several_starting_points():
 
 def test_an_equality_on_a_curve():
     problem = jm.Problem(
-        lambda x: x[0] ** 2 + (x[1] - 1) ** 2, [-1, -1], [1, 1], equalities=lambda x: x[1] - x[0] ** 2
+        lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
+        [-1, -1],
+        [1, 1],
+        equalities=lambda x: x[1] - x[0] ** 2,
     )
     result = jm.run_batch(keys(100), problem)
     assert np.sum(result.success & (abs(result.fun - 0.75) <= 1e-3)) >= 90

@@ -18,7 +18,9 @@ SETTINGS = {"runs": 5, "max_evals": 3000}
 
 
 def test_summary():
-    summary = Summary.of(np.array([1, 0, 1, 1], bool), np.array([10, 50, 20, 40]), np.array([1.0, 5, 1, 1]))
+    summary = Summary.of(
+        np.array([1, 0, 1, 1], bool), np.array([10, 50, 20, 40]), np.array([1.0, 5, 1, 1])
+    )
     assert summary == (4, 75, 30, 2, 2)
 
 
@@ -54,7 +56,12 @@ def test_performance_index():
 
 def test_ranks_and_their_test():
     success, nfev = np.array([1, 0, 1, 0], bool), np.array([70, 9, 50, 9])
-    assert statistics.merit_order(success, nfev, np.array([0, 0.2, 0, 0.1])).tolist() == [2, 4, 1, 3]
+    assert statistics.merit_order(success, nfev, np.array([0, 0.2, 0, 0.1])).tolist() == [
+        2,
+        4,
+        1,
+        3,
+    ]
     # Of the 20 ways to split six ranks, two are this extreme.
     assert statistics.rank_test([1, 2, 3], [4, 5, 6]) == pytest.approx((0.1, 1))
     assert statistics.rank_test([1, 1], [1, 1]) == (1, 0.5)
@@ -120,4 +127,6 @@ def test_version_1_opens_and_reports_without_matplotlib(tmp_path, monkeypatch):
     assert "<table>" in page
     assert "jax-meabc[plot]" in page
     np.testing.assert_array_equal(again.cells["f9", "abc"].x, stored.cells["f9", "abc"].x)
-    assert jm.problems.get("f9").objective(again.cells["f9", "abc"].x[0]) == pytest.approx(again.cells["f9", "abc"].fun[0])
+    assert jm.problems.get("f9").objective(again.cells["f9", "abc"].x[0]) == pytest.approx(
+        again.cells["f9", "abc"].fun[0]
+    )

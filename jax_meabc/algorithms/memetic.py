@@ -60,10 +60,10 @@ def meabc_plus(
     """
     searches: tuple[phases.Phase, ...] = (
         phases.MatrixAdaptation(),
-        phases.Restarting(meabc().phases),
+        phases.Restarting((*meabc().phases, phases.Graft())),
         phases.SuccessHistory(),
     )
-    shares: tuple[float, ...] = (2.0, 1.0, 1.0)
+    shares: tuple[float, ...] = (5.0, 3.5, 3.0)
     if optimizer is not None:
-        searches, shares = (phases.Gradient(optimizer), *searches), (1.0, *shares)
+        searches, shares = (phases.Gradient(optimizer), *searches), (3.0, *shares)
     return Algorithm("meabc_plus", (phases.Portfolio(searches, shares),), sources, penalty)

@@ -37,20 +37,21 @@ class Episode(NamedTuple):
         nothing = Points(None, worst, None if colony.sources.violation is None else worst)  # type: ignore[arg-type]
         return cls(nothing, nothing, jnp.int32(0), jnp.int32(0))
 
-    def negligible(self, colony: Colony, share: Array | float) -> Array:
+    def negligible(self, colony: Colony, share: float) -> Array:
         """A difference that is rounding, or only `share` of the way to the run's best value."""
         behind = jnp.maximum(self.best.value - colony.best.value, 0)
         size = jnp.maximum(4 * jnp.finfo(behind.dtype).eps * abs(self.best.value), share * behind)
         return jnp.where(size < jnp.inf, size, 0)
 
-    def is_flat(self, colony: Colony, a: Points, b: Points, share: Array | float) -> Array:
-        return _distance(a, b) <= self.negligible(colony, share)
+    def is_spent(self, colony: Colony, values: Array, share: float, max_idle: int) -> Array:
+        """Whether a population with these values has converged, or has long gained nothing."""
+        flat = values.max() - values.min() <= self.negligible(colony, share)
+        return self.idle > jnp.where(flat, 0, max_idle)
 
-    def after(
-        self, colony: Colony, found: Points, window: Array | int, share: Array | float
-    ) -> "Episode":
+    def after(self, colony: Colony, found: Points, window: Array | int, share: float) -> "Episode":
         """The episode one step on, in which `found` was the best point."""
         best = select(colony.prefers(found, self.best), score(found), self.best)
         stepped = self._replace(best=best, age=self.age + 1)
-        idle = jnp.where(stepped.is_flat(colony, best, self.reviewed, share), self.idle + 1, 0)
+        in_vain = _distance(best, self.reviewed) <= stepped.negligible(colony, share)
+        idle = jnp.where(in_vain, self.idle + 1, 0)
         return select(stepped.age >= window, Episode(best, best, jnp.int32(0), idle), stepped)

@@ -6,7 +6,7 @@ equal blocks. Only their scores are kept: their samples are drawn again from the
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,19 @@ from jax import Array, lax
 
 from jax_meabc import draws
 from jax_meabc.colony import Colony, ahead, argbest
+from jax_meabc.model import checks
 from jax_meabc.model.task import Points, Task, take
 from jax_meabc.phases.episode import Episode, score
 from jax_meabc.phases.gaussian import Gaussian, Rates, Sums
 from jax_meabc.pytree import node, static
 
 MAX_BLOCKS = 64
+GROWTH = 3  # of the population, from one large episode to the next
+SIGMA = 0.2  # at the start, in widths of the box; a local episode takes up to 100 times less
+LOCAL_COST = 2  # large episodes get this many times the evaluations of local ones
+NEAR_BEST = 0.15  # the share of local episodes that start at the best point
+HOPELESS = 0.03  # see `Episode.negligible`
+MAX_IDLE = 4
 
 
 def block_size(dim: int) -> int:
@@ -55,12 +62,11 @@ class MatrixAdaptation:
     """Advance the strategy by as many blocks as fit in `evals` evaluations."""
 
     evals: int = static(default=75)
-    sigma: Any = 0.2
-    local_cost: Any = 2.0
-    near: Any = 0.5
-    share: Any = 1e-3
-    idle: Any = 3
-    growth: Any = 2
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self, evals=checks.size("evals", self.evals, block_size(checks.MAX_VARIABLES))
+        )
 
     def cost(self, sources: int) -> int:
         return self.evals
@@ -70,7 +76,7 @@ class MatrixAdaptation:
         shape = (MAX_BLOCKS, block_size(task.box.dim))
         mean = task.box.unfold(colony.sources[colony.leader].x)
         strategy = Strategy(
-            gaussian=Gaussian.around(mean, jnp.asarray(self.sigma, mean.dtype)),
+            gaussian=Gaussian.around(mean, jnp.asarray(SIGMA, mean.dtype)),
             schedule=Schedule(one, one, jnp.bool_(False), jnp.zeros((), mean.dtype)),
             episode=episode,
             scores=jax.tree.map(lambda worst: jnp.full(shape, worst), episode.best),
@@ -108,10 +114,10 @@ class MatrixAdaptation:
         depth, chance = draws.two_units(draws.words(choice_key), box.dtype)
         local = schedule.balance > 0
         largest = jnp.where(
-            local, schedule.largest, jnp.minimum(self.growth * schedule.largest, MAX_BLOCKS)
+            local, schedule.largest, jnp.minimum(GROWTH * schedule.largest, MAX_BLOCKS)
         )
-        mean = jnp.where(local & (chance < self.near), colony.best.x, box.sample(place_key, 1)[0])
-        sigma = self.sigma * jnp.where(local, 0.01**depth, 1)
+        mean = jnp.where(local & (chance < NEAR_BEST), colony.best.x, box.sample(place_key, 1)[0])
+        sigma = SIGMA * jnp.where(local, 0.01**depth, 1)
         return strategy._replace(
             gaussian=Gaussian.around(box.unfold(box.confine(mean)), sigma),
             schedule=Schedule(jnp.where(local, 1, largest), largest, local, schedule.balance),
@@ -138,17 +144,18 @@ class MatrixAdaptation:
         gaussian = strategy.gaussian.updated(
             total, _rates(strategy.gaussian.mean, schedule.blocks), box.width
         )
-        spent = schedule.blocks.astype(box.dtype) * jnp.where(schedule.local, -self.local_cost, 1)
+        spent = schedule.blocks.astype(box.dtype) * jnp.where(schedule.local, -LOCAL_COST, 1)
         strategy = strategy._replace(
             gaussian=gaussian,
             schedule=schedule._replace(balance=schedule.balance + spent),
             block=jnp.int32(0),
         )
-        episode, values, reach = strategy.episode, strategy.scores.value[0], gaussian.reach
-        flat = values.max() - values.min() <= episode.negligible(colony, self.share)
+        reach = gaussian.reach
         resolution = jnp.finfo(box.dtype).eps * (abs(gaussian.mean) + 1e-4 * box.width)
         lost = jnp.all(reach * box.width <= resolution) | ~(reach.max() < 1e3)
-        over = lost | (flat & (episode.idle > 0)) | (episode.idle > self.idle)
+        over = lost | strategy.episode.is_spent(
+            colony, strategy.scores.value[0], HOPELESS, MAX_IDLE
+        )
         return lax.cond(over, lambda: self.restarted(colony, strategy, key, task), lambda: strategy)
 
     def advance(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
@@ -172,12 +179,16 @@ class MatrixAdaptation:
                 found,
             ),
             episode=strategy.episode.after(
-                colony, found[argbest(found, colony.slack)], window, self.share
+                colony, found[argbest(found, colony.slack)], window, HOPELESS
             ),
             block=block + 1,
         )
-        learn = lambda: self.learn(colony, strategy, (z, steps), key, task)
-        return colony.remember(strategy=lax.cond(block + 1 == blocks, learn, lambda: strategy))
+        after = lax.cond(
+            block + 1 == blocks,
+            lambda: self.learn(colony, strategy, (z, steps), key, task),
+            lambda: strategy,
+        )
+        return colony.remember(strategy=after)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         def advance(colony: Colony, key: draws.Key) -> tuple[Colony, None]:

@@ -31,8 +31,8 @@ class Portfolio:
 
     searches: tuple[Phase, ...]
     shares: tuple[Any, ...]
-    holder_bonus: Any = 2.0
-    credit_bonus: Any = 4.0
+    holder_bonus: Any = 1.5
+    credit_bonus: Any = 6.0
 
     def __post_init__(self) -> None:
         if not 0 < len(self.searches) == len(self.shares):

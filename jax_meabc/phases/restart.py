@@ -1,7 +1,5 @@
 """Restarts for the bees."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 
@@ -12,14 +10,14 @@ from jax_meabc.phases.episode import Episode
 from jax_meabc.phases.phase import Phase, prepare_all, run_all, total_cost
 from jax_meabc.pytree import node, replace
 
+HOPELESS = 0.02  # see `Episode.negligible`
+
 
 @node
 class Restarting:
     """Run `bees`, and scatter the sources anew once their best has stopped gaining."""
 
     bees: tuple[Phase, ...]
-    window: Any = 4.0
-    share: Any = 0.02
 
     def cost(self, sources: int) -> int:
         return max(total_cost(self.bees, sources), sources)
@@ -34,8 +32,8 @@ class Restarting:
 
     def forage(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         colony = run_all(self.bees, colony, draws.split(key, len(self.bees)), task)
-        leader, window = colony.sources[colony.leader], 10 + self.window * task.box.dim
-        return colony.remember(bees=colony.memory["bees"].after(colony, leader, window, self.share))
+        leader, window = colony.sources[colony.leader], 10 + 3 * task.box.dim
+        return colony.remember(bees=colony.memory["bees"].after(colony, leader, window, HOPELESS))
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return lax.cond(

@@ -1,6 +1,6 @@
 """Success-history adaptive differential evolution (SHADE; Tanabe and Fukunaga 2013)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,12 @@ from jax_meabc import draws
 from jax_meabc.colony import Colony, argbest, in_order, ranks
 from jax_meabc.model.task import Points, Task, take
 from jax_meabc.phases.episode import Episode
-from jax_meabc.pytree import node, select, static
+from jax_meabc.pytree import node, replace, select
 
-SLOTS = 5
+MEMBERS, ELITE, GENERATIONS = 24, 5, 3
+SLOTS = 5  # generations that the history remembers
+HOPELESS = 0.04  # see `Episode.negligible`
+MAX_IDLE = 3
 
 
 class Population(NamedTuple):
@@ -20,100 +23,93 @@ class Population(NamedTuple):
     archive: Array  # the parent that each member last replaced
     scales: Array  # the means of F that worked in recent generations
     rates: Array  # and of CR
-    slot: Array
+    slot: Array  # the next to write; −1 until the members are placed
     episode: Episode
+
+
+class Brood(NamedTuple):
+    x: Array
+    scale: Array
+    rate: Array
+
+
+def _unplaced(colony: Colony) -> Population:
+    """Members that any trial replaces."""
+    episode, dim = Episode.fresh(colony), len(colony.best.x)
+    x, ones = (
+        jnp.zeros((MEMBERS, dim), colony.best.x.dtype),
+        jnp.ones_like(colony.best.x, shape=SLOTS),
+    )
+    worst = jax.tree.map(lambda leaf: jnp.full(MEMBERS, leaf), episode.best)
+    return Population(replace(worst, x=x), x, 0.5 * ones, 0.95 * ones, jnp.int32(-1), episode)
+
+
+def breed(colony: Colony, population: Population, key: draws.Key, task: Task) -> Brood:
+    """A trial for each member, by current-to-pbest/1/bin."""
+    x, own = population.members.x, jnp.arange(MEMBERS, dtype=jnp.int32)
+    words = draws.words(key, 5 + draws.mask_words(task.box.dim), MEMBERS)
+    slot, rest = draws.index(words[0], SLOTS)
+    place, rest = draws.index(rest, ELITE)
+    u, v = (2 * half - 1 for half in draws.two_units(words[1], x.dtype))
+    # Near enough a Cauchy and a normal sample, for a fraction of their cost.
+    scale = jnp.minimum(abs(take(population.scales, slot) + u / (7 - 7 * u * u)), 1)
+    rate = jnp.clip(take(population.rates, slot) + 0.1 * v * (1 + 1.2 * v * v), 0, 1)
+    guide = take(in_order(ranks(population.members, colony.slack), ELITE), place)
+    first, second = draws.partners(words[2:4], own, MEMBERS)
+    pool, second = (
+        jnp.concatenate([x, population.archive]),
+        second + MEMBERS * draws.index(rest, 2)[0],
+    )
+    mutant = x + scale[:, None] * (take(x, guide) - x + take(x, first) - take(pool, second))
+    lower, upper = task.box.lower[None], task.box.upper[None]
+    mutant = jnp.where(mutant < lower, (x + lower) / 2, mutant)
+    mutant = jnp.where(mutant > upper, (x + upper) / 2, mutant)
+    crosses = draws.crossover(words[4:], rate, task.box.dim, x.dtype)
+    return Brood(jnp.where(crosses, mutant, x), scale, rate)
+
+
+def survive(colony: Colony, old: Population, brood: Brood, trials: Points) -> Population:
+    """Keep the better of each pair, and remember the F and CR that gained, weighted by the gain."""
+    is_new = old.slot < 0
+    won = colony.prefers(trials, old.members) & ~is_new
+    members = select(colony.prefers(old.members, trials), old.members, trials)
+    gain = abs(old.members.value - trials.value)
+    weight = jnp.where(won & (gain < jnp.inf), gain, 0)
+    learnt = (jnp.arange(SLOTS, dtype=jnp.int32) == old.slot) & (weight.max() > 0)
+    weight /= jnp.where(weight.max() > 0, weight.max(), 1)
+
+    def remembered(history: Array, values: Array, weight: Array) -> Array:
+        return jnp.where(learnt, (weight * values).sum() / weight.sum(), history)
+
+    leader, window = members[argbest(members, colony.slack)], 10 + 2 * len(colony.best.x)
+    return Population(
+        members=members,
+        archive=select(is_new, trials.x, select(won, old.members.x, old.archive)),
+        scales=remembered(old.scales, brood.scale, weight * brood.scale),
+        rates=remembered(old.rates, brood.rate, weight),
+        slot=(old.slot + 1) % SLOTS,
+        episode=old.episode.after(colony, leader, window, HOPELESS),
+    )
 
 
 @node
 class SuccessHistory:
-    """Generations of current-to-pbest/1/bin, with F and CR drawn near recent successes."""
-
-    members: int = static(default=24)
-    generations: int = static(default=3)
-    elite: int = static(default=5)
-    rate0: Any = 0.5
-    window: Any = 4.0
-    share: Any = 0.01
+    """A few generations of a population of its own, which starts afresh when it stalls."""
 
     def cost(self, sources: int) -> int:
-        return self.members * self.generations
-
-    def fresh(self, colony: Colony, task: Task) -> Population:
-        """Members that any trial beats."""
-        episode, x = Episode.fresh(colony), jnp.zeros((self.members, task.box.dim), task.box.dtype)
-        worst = jax.tree.map(lambda leaf: jnp.full(self.members, leaf), episode.best)
-        half = jnp.full(SLOTS, 0.5, x.dtype)
-        return Population(
-            Points(x, worst.value, worst.violation),
-            x,
-            half,
-            2 * self.rate0 * half,
-            jnp.int32(-1),
-            episode,
-        )
+        return MEMBERS * GENERATIONS
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
-        return colony.remember(population=self.fresh(colony, task))
-
-    def breed(self, colony: Colony, key: draws.Key, task: Task) -> tuple[Array, Array, Array]:
-        """The trials, and the F and CR of each."""
-        population = colony.memory["population"]
-        x, own = population.members.x, jnp.arange(self.members, dtype=jnp.int32)
-        words = draws.words(key, 5 + draws.mask_words(task.box.dim), self.members)
-        slot, rest = draws.index(words[0], SLOTS)
-        place, rest = draws.index(rest, self.elite)
-        u, v = (2 * half - 1 for half in draws.two_units(words[1], x.dtype))
-        # Near enough a Cauchy and a normal sample, for a fraction of their cost.
-        scale = jnp.minimum(abs(take(population.scales, slot) + 0.1 * u / (0.7 - 0.7 * u * u)), 1)
-        rate = jnp.clip(take(population.rates, slot) + 0.1 * v * (1 + 1.2 * v * v), 0, 1)
-        guide = take(in_order(ranks(population.members, colony.slack), self.elite), place)
-        first, second = draws.partners(words[2:4], own, self.members)
-        second += self.members * draws.index(rest, 2)[0]
-        pool = jnp.concatenate([x, population.archive])
-        mutant = x + scale[:, None] * (take(x, guide) - x + take(x, first) - take(pool, second))
-        lower, upper = task.box.lower[None], task.box.upper[None]
-        mutant = jnp.where(mutant < lower, (x + lower) / 2, mutant)
-        mutant = jnp.where(mutant > upper, (x + upper) / 2, mutant)
-        return (
-            jnp.where(draws.crossover(words[4:], rate, task.box.dim, x.dtype), mutant, x),
-            scale,
-            rate,
-        )
-
-    def generation(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
-        old = colony.memory["population"]
-        x, scale, rate = self.breed(colony, key, task)
-        is_new = old.slot < 0
-        x = lax.cond(is_new, lambda: task.box.sample(key, self.members), lambda: x)
-        colony, trials = colony.evaluate(task, x)
-        won = colony.prefers(trials, old.members) & ~is_new
-        members = select(~colony.prefers(old.members, trials), trials, old.members)
-        gain = abs(old.members.value - trials.value)
-        weight = jnp.where(won & (gain < jnp.inf), gain, 0)
-        weight /= weight.max()
-        learnt = (jnp.arange(SLOTS, dtype=jnp.int32) == old.slot) & (weight.sum() > 0)
-        window = 10 + self.window * task.box.dim
-        new = Population(
-            members=members,
-            archive=select(is_new, trials.x, select(won, old.members.x, old.archive)),
-            scales=jnp.where(
-                learnt, (weight * scale**2).sum() / (weight * scale).sum(), old.scales
-            ),
-            rates=jnp.where(learnt, (weight * rate).sum() / weight.sum(), old.rates),
-            slot=(old.slot + 1) % SLOTS,
-            episode=old.episode.after(
-                colony, members[argbest(members, colony.slack)], window, self.share
-            ),
-        )
-        spread = members.value.max() - members.value.min()
-        flat = spread <= new.episode.negligible(colony, self.share)
-        spent = (flat & (new.episode.idle > 0)) | (new.episode.idle > self.idle)
-        return colony.remember(population=select(spent, self.fresh(colony, task), new))
-
-    idle: Any = 3
+        return colony.remember(population=_unplaced(colony))
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
-        def advance(colony: Colony, key: draws.Key) -> tuple[Colony, None]:
-            return self.generation(colony, key, task), None
+        def generation(colony: Colony, key: draws.Key) -> tuple[Colony, None]:
+            old = colony.memory["population"]
+            brood = breed(colony, old, key, task)
+            x = lax.cond(old.slot < 0, lambda: task.box.sample(key, MEMBERS), lambda: brood.x)
+            colony, trials = colony.evaluate(task, x)
+            new = survive(colony, old, brood, trials)
+            spent = new.episode.is_spent(colony, new.members.value, HOPELESS, MAX_IDLE)
+            return colony.remember(population=select(spent, _unplaced(colony), new)), None
 
-        return lax.scan(advance, colony, draws.split(key, self.generations))[0]
+        return lax.scan(generation, colony, draws.split(key, GENERATIONS))[0]
