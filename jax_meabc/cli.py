@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import math
 import os
 import sys
@@ -77,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
 def _set_up(options: argparse.Namespace) -> None:
     """The command owns its process, so unlike the library it may configure JAX."""
     jm.enable_fast_cpu_loops()
+    logging.getLogger("jax").setLevel(logging.CRITICAL)  # it would repeat errors as tracebacks
     jax.config.update("jax_enable_x64", not options.float32)
     if jax.config.jax_compilation_cache_dir is None:
         cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"

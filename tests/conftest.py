@@ -3,8 +3,17 @@
 import os
 
 import jax
+import pytest
 
 # The suite's time is mostly compilation, and its runs are short.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers may share a GPU
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def without_x64():
+    """JAX's default mode, for every thread."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)

@@ -92,7 +92,7 @@ def stop_part_way(line, path, sign):
 
 
 def test_a_killed_or_interrupted_job_ends_as_if_never_stopped(tmp_path):
-    job = "run f15 --dim 40 --seeds 12 --max-evals 400000 --json"
+    job = "run f15 --seeds 12 --max-evals 400000 --json"
     saved, path = f"{job} --checkpoint job.npz --checkpoint-every 0", tmp_path / "job.npz"
     assert stop_part_way(saved, path, signal.SIGKILL)[2] == -signal.SIGKILL
     out, err, code = stop_part_way(saved, path, signal.SIGINT)

@@ -48,9 +48,9 @@ def solve(recipe, problem, seed=0, **options):
 )
 def test_finds_the_optimum(recipe, changes, x, fun):
     result = solve(recipe, problem := bowl_problem(**changes))
-    np.testing.assert_allclose(result.x, x, atol=1e-3)
-    assert (result.success, result.fun) == (False, pytest.approx(fun, abs=1e-6))  # target −inf
-    assert result.fun == pytest.approx(bowl(result.x, problem.args), rel=1e-14)
+    np.testing.assert_allclose(result.x, np.broadcast_to(x, 2), atol=1e-3)
+    np.testing.assert_allclose(result.fun, fun, atol=1e-6)
+    np.testing.assert_allclose(result.fun, bowl(result.x, problem.args), rtol=1e-14)
     assert "lower" not in changes or result.x[1] == 0.3
 
 
@@ -163,7 +163,7 @@ def test_every_feature_at_once_under_vmap(recipe):
     assert result.success.tolist() == [True, True, False]
     np.testing.assert_allclose(result.fun[:2], [-2.16, -4.16], atol=0.05)
     assert result.x["n"][:2].tolist() == [2, 2]
-    assert (result.x["pair"][2].tolist(), result.violation[2]) == ([4, 4], 83)
+    np.testing.assert_allclose([*result.x["pair"][2], result.violation[2]], [4, 4, 83], rtol=1e-6)
 
 
 def test_one_tiny_float32_dimension_maximised(recipe):

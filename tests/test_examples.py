@@ -3,7 +3,6 @@
 import re
 import runpy
 
-import jax
 import pytest
 from support import ROOT
 
@@ -16,11 +15,8 @@ def blocks(page):
 
 
 @pytest.fixture(autouse=True)
-def as_a_new_user(tmp_path, monkeypatch):
+def as_a_new_user(tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)

@@ -50,6 +50,7 @@ def test_the_functions_own_exception_comes_through():
         jm.run_batch(keys(4), problem, workers=2)
 
 
+@pytest.mark.usefixtures("without_x64")
 def test_minimize_a_numpy_function_in_float64_whatever_the_mode():
     calls = []
 
@@ -57,8 +58,7 @@ def test_minimize_a_numpy_function_in_float64_whatever_the_mode():
         calls.append(label)
         return rosen(x) + offset
 
-    with jax.enable_x64(False):
-        result = jm.minimize(fun, [(-2, 2)] * 3, args=("a", 1.0), seed=1, target=1 + 1e-12)
+    result = jm.minimize(fun, [(-2, 2)] * 3, args=("a", 1.0), seed=1, target=1 + 1e-12)
     assert isinstance(result, OptimizeResult)
     assert (result.success, result.nfev, result.x.dtype) == (True, len(calls), np.float64)
     np.testing.assert_allclose(result.x, 1, atol=1e-5)

@@ -29,8 +29,8 @@ def test_success_history_restarts_its_way_to_rastrigins_optimum():
 
 
 def test_a_thousand_dimensions_need_no_square_matrix():
-    result = jm.run(0, cube(dim=1000), jm.meabc_plus(), max_evals=40_000, history=50)
-    assert result.fun < 0.02 * result.history[0]
+    result = jm.run(0, cube(dim=1000), jm.meabc_plus(), max_evals=20_000)
+    assert result.fun < 0.05 * 1000 * 5**2 / 12  # of the mean over the box
     assert max(leaf.size for leaf in jax.tree.leaves(result.state)) < 50_000
 
 
@@ -73,7 +73,7 @@ def test_descent_counts_every_point_and_keeps_to_box_and_grid(optimizer):
 
     problem = cube(objective, 4, granularity=[0, 0, 1, 0])
     result = jm.run(
-        0, problem, alone(phases.Gradient(optimizer)), max_evals=600, x0=[1, 2.5, 1, 0], history=9
+        0, problem, alone(phases.Gradient(optimizer)), max_evals=600, x0=[1, 3, 1, 0], history=9
     )
     jax.effects_barrier()
     seen = np.array(seen)

@@ -50,7 +50,7 @@ def _match(name: str, tree: PyTree, model: PyTree, model_name: str) -> PyTree:
     """`tree` in the structure of `model`; one scalar stands for every variable."""
     if getattr(tree, "shape", None) == ():
         return jax.tree.map(lambda _: tree, model)
-    if jax.tree.structure(tree) != jax.tree.structure(model):
+    if not _is_like(tree, model):
         raise ValueError(
             f"{name} has the structure {jax.tree.structure(tree)} but {model_name} has "
             f"{jax.tree.structure(model)}; give them the same structure"
@@ -132,7 +132,7 @@ def checked_bounds(lower: PyTree, upper: PyTree, granularity: PyTree) -> tuple[P
     highs = [_cast(high, shape, dtype) for high, shape in zip(highs, shapes, strict=True)]
     for path, low, high in zip(paths, lows, highs, strict=True):
         _check_interval(path, low, high)
-    lower, upper = structure.unflatten(lows), structure.unflatten(highs)
+    lower, upper = jax.tree.unflatten(structure, lows), jax.tree.unflatten(structure, highs)
     if granularity is None:
         return lower, upper, None
 
@@ -179,4 +179,4 @@ def checked_starts(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
 
 
 def _is_like(tree: PyTree, model: PyTree) -> bool:
-    return bool(jax.tree.structure(tree) == jax.tree.structure(model))
+    return len({jax.tree.structure(tree), jax.tree.structure(model)}) == 1

@@ -1,19 +1,55 @@
 """Functions that run in Python, outside the compiled loop."""
 
+import collections
 import contextlib
 import dataclasses
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_meabc.model.outputs import check_objective
 from jax_meabc.pytree import PyTree, is_traced
 
-_failure = threading.local()
+# XLA may call on any thread, and hands back only the text of an exception.
+_failures: collections.deque[BaseException] = collections.deque(maxlen=64)
+
+
+def _callback(
+    fn: Callable[..., Any], shape: tuple[int, ...], dtype: Any, *operands: PyTree
+) -> Array:
+    """`jax.pure_callback` for NumPy code, with 64-bit numbers sent as pairs of words.
+
+    XLA's threads do not see a `jax.enable_x64` block, and would round them to 32 bits.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, operands))
+    types = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    x64 = jax.config.jax_enable_x64
+
+    def call(*sent: Any) -> np.ndarray:
+        arrays = [
+            np.ravel(a).view(kind).reshape(size)
+            for a, (size, kind) in zip(sent, types, strict=True)
+        ]
+        try:
+            with jax.enable_x64(x64):
+                rows = fn(*jax.tree.unflatten(structure, arrays))
+        except BaseException as error:
+            _failures.append(error)
+            raise
+        with np.errstate(over="ignore"):
+            return np.asarray(rows, dtype)[..., None].view(np.uint32)
+
+    def pack(leaf: Array) -> Array:
+        leaf = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf
+        return lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.itemsize == 8 else leaf
+
+    words = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
+    received = jax.pure_callback(call, words, *map(pack, leaves), vmap_method="sequential")
+    return lax.bitcast_convert_type(received, dtype).reshape(shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,7 +75,7 @@ class Host:
         points = jax.tree.map(lambda leaf: leaf[None], x)
         if is_traced(x, extra):
             return self.values(points, extra, None)[0]
-        return self._outputs(*jax.device_get((points, extra)), None)[0]
+        return self._outputs(jax.device_get(points), jax.device_get(extra), None)[0]
 
     def values(self, points: PyTree, shared: tuple[Any, ...], keys: Array | None) -> Array:
         """The objective at each point of a batch."""
@@ -64,21 +100,12 @@ class Host:
         Digesting there means that the size of a constraint's output need not be known.
         """
         model = jax.tree.leaves(points)[0]
-        result = jax.ShapeDtypeStruct((len(model), *shape), model.dtype)
 
-        def call(*operands: Any) -> np.ndarray:
-            try:
-                *arguments, settings = jax.tree.map(np.asarray, operands)
-                rows = [digest(output, *settings) for output in self._outputs(*arguments)]
-                with np.errstate(over="ignore"):
-                    return np.asarray(rows, result.dtype)
-            except BaseException as error:
-                _failure.error = error
-                raise
+        def call(points: PyTree, shared: tuple[Any, ...], words: Any, settings: Any) -> Any:
+            return [digest(output, *settings) for output in self._outputs(points, shared, words)]
 
         words = None if keys is None else jax.random.key_data(keys)
-        operands = (points, shared, words, settings)
-        return jax.pure_callback(call, result, *operands, vmap_method="sequential")
+        return _callback(call, (len(model), *shape), model.dtype, points, shared, words, settings)
 
     def _outputs(self, points: PyTree, shared: tuple[Any, ...], keys: Any) -> list[Any]:
         leaves, structure = jax.tree.flatten(points)
@@ -87,7 +114,7 @@ class Host:
 
         def call(x: Any, row: int) -> Any:
             noise = () if keys is None else (keys[row],)
-            return self.fn(structure.unflatten(x), *shared, *noise)
+            return self.fn(jax.tree.unflatten(structure, x), *shared, *noise)
 
         if not self.vectorized:
             return [call([leaf[row] for leaf in leaves], row) for row in range(count)]
@@ -114,11 +141,12 @@ def host(fn: Callable[..., Any], *, vectorized: bool = False) -> Host:
 @contextlib.contextmanager
 def original_errors() -> Iterator[None]:
     """Raise a host function's own exception in place of the runtime error that wraps it."""
-    _failure.error = None
     try:
         yield
-    except Exception:
-        error, _failure.error = _failure.error, None
-        if error is None:
-            raise
-        raise error from None
+    except Exception as wrapper:
+        for error in reversed(list(_failures)):
+            if type(error).__name__ in str(wrapper) and str(error) in str(wrapper):
+                with contextlib.suppress(ValueError):  # another thread may have taken it
+                    _failures.remove(error)
+                raise error from None
+        raise

@@ -15,7 +15,19 @@ from jax_meabc.model.task import Points, Task
 from jax_meabc.phases.episode import Episode
 from jax_meabc.pytree import PyTree, node, select, static
 
-WINDOW = 12  # steps without gain after which a descent starts afresh
+# Steps without gain after which a descent starts afresh. Momentum swings before it settles.
+WINDOW_WITH_LINE_SEARCH, WINDOW = 12, 100
+
+
+@jax.custom_vjp
+def _finite_slope(y: Array) -> Array:
+    """`y`, through which NaN and infinite slopes come back as 0, in a line search too."""
+    return y
+
+
+_finite_slope.defvjp(
+    lambda y: (y, None), lambda _, slope: (jnp.where(jnp.isfinite(slope), slope, 0),)
+)
 
 
 def _update(optimizer: Any, slope: Array, state: PyTree, y: Array, value: Array, fn: Any) -> Any:
@@ -101,16 +113,16 @@ class Gradient:
         descent = colony.memory["descent"]
 
         def value_at(y: Array) -> tuple[Array, tuple[Colony, Points]]:
-            x = jnp.where(task.box.continuous, task.box.fold(y), descent.origin)
+            x = jnp.where(task.box.continuous, task.box.fold(_finite_slope(y)), descent.origin)
             counted, found = colony.evaluate_one(task, x)
             return found.value, (counted, found)
 
         (value, (after, found)), slope = jax.value_and_grad(value_at, has_aux=True)(descent.y)
-        slope = jnp.where(jnp.isfinite(slope), slope, 0)
         y, state, searched = _update(
             self.optimizer, slope, descent.state, descent.y, value, lambda y: value_at(y)[0]
         )
-        episode = descent.episode.after(after, found, WINDOW, 1e-3)
+        window = WINDOW_WITH_LINE_SEARCH if self.step_cost > 1 else WINDOW
+        episode = descent.episode.after(after, found, window, 1e-3)
         after = after.offer(after.leader, found).charge(searched)
         return after.remember(
             descent=descent._replace(

@@ -63,7 +63,7 @@ def matched(arrays: dict[str, Any], shapes: Colony, source: str) -> Colony:
                 f"{source} holds {name} with dtype {found.dtype} and shape {found.shape}, but "
                 f"this job needs {like.dtype} and {shape}; {advice}"
             )
-    return jax.tree.structure(shapes).unflatten(arrays[name] for name in expected)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [arrays[name] for name in expected])
 
 
 def check_layout(state: Colony, job: Job) -> None:

@@ -35,9 +35,27 @@ def opened(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Callable[..., PyTr
     def pure(captured: list[Any], *args: PyTree) -> PyTree:
         supply = iter(captured)
         filled = [next(supply) if value is None else value for value in constants]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, filled, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, filled, *jax.tree.leaves(args))
+        )
 
     return pure, [value for value in traced.consts if is_traced(value)]
+
+
+def varies(tree: PyTree) -> bool:
+    """Whether any leaf differs between the devices of a `shard_map`."""
+    return any(map(_varying, jax.tree.leaves(tree)))
+
+
+def plainly_typed(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, with outputs typed as `opened` types its inputs, whatever it closes over."""
+
+    def call(*args: PyTree) -> PyTree:
+        outputs = fn(*args)
+        identity, _ = opened(jax.jit(lambda tree: tree), outputs)
+        return identity([], outputs)
+
+    return call
 
 
 def varying_like(inputs: PyTree, outputs: PyTree) -> PyTree:

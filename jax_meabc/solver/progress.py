@@ -19,7 +19,7 @@ def _show(bar: tqdm, ledger: Ledger, budget: int) -> None:
     ended = rows.status != Status.RUNNING
     values = rows.fun[(rows.violation == 0) & ~np.isnan(rows.fun)]
     best = f"{(np.max if rows.maximize else np.min)(values):.6g}" if len(values) else "none"
-    evaluations = tqdm.format_sizeof(np.sum(rows.nfev, dtype=np.int64))
+    evaluations = tqdm.format_sizeof(int(np.sum(rows.nfev, dtype=np.int64)))
     bar.n = float(np.where(ended, 1, rows.nfev / budget).sum())
     bar.set_postfix_str(f"{evaluations} evals, best {best}, {ended.sum()}/{len(ended)} runs")
 

@@ -9,12 +9,14 @@ from jax import lax
 
 from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
-from jax_meabc.pytree import PyTree, is_traced
-from jax_meabc.solver.closures import opened, varying_like
+from jax_meabc.pytree import PyTree, is_traced, replace
+from jax_meabc.solver.closures import opened, plainly_typed, varies, varying_like
 from jax_meabc.solver.derivatives import differentiable
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, one_by_one, summarise
 from jax_meabc.solver.result import Result
+
+FUNCTIONS = ("objective", "inequalities", "equalities")
 
 
 @jax.jit
@@ -56,6 +58,9 @@ def _finish(job: Job, state: Colony, blocked: bool) -> Result:
     def finish(job: Job, state: Colony) -> Result:
         return summarise(job, advance(job, state, jnp.int32(MAX_EVALS), blocked=blocked))
 
+    if varies(evaluation(job).consts):
+        functions = {name: getattr(job.problem, name) for name in FUNCTIONS}
+        job = replace(job, problem=replace(job.problem, **jax.tree.map(plainly_typed, functions)))
     pure, captured = opened(finish, job, state)
 
     def solve(inputs: PyTree) -> Result:
