@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jax_meabc.model.task import Points, Task
+from jax_meabc.model.task import Points, Task, take
 from jax_meabc.pytree import PyTree, node, replace, select, static
 
 
@@ -27,20 +28,28 @@ def better(a: Points, b: Points, slack: Array | None = None) -> Array:
     return (first < second) | ((first == second) & (a.value < b.value))
 
 
+def _least(values: Array) -> Array:
+    """The minimum along the last axis, in half the time of `min`, which looks out for NaN."""
+    values, worst = lax.stop_gradient(values), np.array(np.inf, values.dtype)
+    return lax.reduce(values, worst, lambda a, b: lax.select(a < b, a, b), (values.ndim - 1,))
+
+
 def argbest(points: Points, slack: Array | None = None, among: Array | None = None) -> Array:
     """The index of the first point that no other beats.
 
-    With `among`, a mask of shape (points, groups), one index for each group; an empty group
+    With `among`, a mask of shape (groups, points), one index for each group; an empty group
     gets the last point.
     """
     count = len(points.value)
+    if among is None and count <= 2:
+        return better(points[count - 1], points[0], slack).astype(jnp.int32)
     alive = jnp.ones(count, bool) if among is None else among
-    column = (count,) + (1,) * (alive.ndim - 1)
     for measure in (_excess(points, slack), points.value):
         if measure is not None:
-            measure = jnp.where(alive, measure.reshape(column), jnp.inf)
-            alive &= measure == measure.min(axis=0, keepdims=True)
-    return jnp.where(alive, jnp.arange(count, dtype=jnp.int32).reshape(column), count - 1).min(0)
+            measure = jnp.where(alive, jnp.broadcast_to(measure, alive.shape), jnp.inf)
+            alive &= measure == _least(measure)[..., None]
+    index = lax.broadcasted_iota(jnp.int32, alive.shape, alive.ndim - 1)
+    return jnp.where(alive, index, count - 1).min(axis=-1)
 
 
 def ahead(rivals: Points, points: Points, earlier: Array, slack: Array | None) -> Array:
@@ -118,7 +127,7 @@ class Colony:
     def evaluate(self, task: Task, x: Array) -> tuple["Colony", Points]:
         """Evaluate the rows of `x`, count them, and keep the best point ever seen."""
         found, ranked = task.evaluate(x, self.noise_keys(task, len(x)))
-        top = found[0] if len(x) == 1 else found[argbest(found)]
+        top = found[argbest(found)]
         best = select(better(top, self.best), top, self.best)
         return replace(self, best=best, nfev=self.nfev + len(x)), ranked
 
@@ -151,13 +160,13 @@ class Colony:
 
     def put(self, index: Array, point: Points, when: Array | bool = True) -> "Colony":
         """Make `point` the source at `index`, with no trials."""
-        # A mask, not an indexed write: under vmap that would become a slow scatter.
-        here = (jnp.arange(self.size, dtype=jnp.int32) == index) & when
-        return replace(
-            self,
-            sources=select(here, point[None], self.sources),
-            trials=jnp.where(here, 0, self.trials),
-        )
+
+        def write(rows: Array, row: Array) -> Array:
+            row = jnp.where(when, row, take(rows, index))
+            return lax.dynamic_update_index_in_dim(rows, row, index, 0)
+
+        sources = jax.tree.map(write, self.sources, point)
+        return replace(self, sources=sources, trials=write(self.trials, jnp.int32(0)))
 
     def offer(self, index: Array, point: Points) -> "Colony":
         """`put`, if `point` beats the source at `index`."""

@@ -1,4 +1,4 @@
-"""Random draws, cut from as few Philox words as possible.
+"""Random draws, cut from as few random words as possible.
 
 Generating words is a large part of a cycle's cost, so a phase asks for its words once and
 takes indices, rates and masks from their parts.
@@ -14,6 +14,13 @@ from jax.typing import DTypeLike
 
 Key = Array
 
+# Philox is twice as fast, but before JAX 0.12 it fails to compile for several devices.
+# Each entry is a generator and the words in its key.
+_ROOT, _PHASE = (
+    (("philox4x32", 2), ("philox2x32", 1))
+    if jax.__version_info__ >= (0, 12)
+    else (("threefry4x32", 4), ("threefry4x32", 4))
+)
 _QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 256) for k in range(256)])
 
 
@@ -26,21 +33,31 @@ def _once(words: Array) -> Array:
     return lax.optimization_barrier(lax.div(words, (words | 1) & 1))
 
 
+def _wrapped(data: Array, generator: tuple[str, int]) -> Key:
+    name, size = generator
+    padding = [(0, 0)] * (data.ndim - 1) + [(0, size - data.shape[-1])]
+    return jax.random.wrap_key_data(jnp.pad(data, padding) if padding[-1][1] else data, impl=name)
+
+
+def key_of(word: Array) -> Key:
+    """A phase's key for each word."""
+    return _wrapped(word[..., None], _PHASE)
+
+
 def cycle_keys(root: Array, cycle: Array, count: int) -> Key:
     """`count` keys that depend on the run's two root words and the cycle's number alone.
 
-    The root is 64 bits wide, so that runs do not collide. The keys are of the narrower and
-    faster `philox2x32`: a collision there only repeats one phase's draws.
+    The root is 64 bits wide, so that runs do not collide. The keys hold 32, which is faster: a
+    collision there only repeats one phase's draws.
     """
-    key = jax.random.wrap_key_data(root, impl="philox4x32")
     counters = cycle.astype(jnp.uint32) * np.uint32(count) + jnp.arange(count, dtype=jnp.uint32)
-    folded = jax.vmap(jax.random.fold_in, (None, 0))(key, counters)
-    return jax.random.wrap_key_data(_once(jax.random.key_data(folded)[:, :1]), impl="philox2x32")
+    folded = jax.vmap(jax.random.fold_in, (None, 0))(_wrapped(root, _ROOT), counters)
+    return key_of(_once(jax.random.key_data(folded)[:, 0]))
 
 
 def split(key: Key, count: int) -> Key:
-    """`count` keys from one of `cycle_keys`."""
-    return jax.random.wrap_key_data(words(key, count, 1), impl="philox2x32")
+    """`count` keys from one."""
+    return key_of(words(key, count))
 
 
 def words(key: Key, *shape: int) -> Array:
@@ -77,8 +94,11 @@ def coarse_normals(key: Key, rows: int, columns: int, dtype: DTypeLike) -> Array
 
 def index(word: Array, count: int) -> tuple[Array, Array]:
     """An index below `count`, and a word that holds the randomness left over."""
-    size = jnp.full_like(word, count)
-    return lax.mulhi(word, size).astype(jnp.int32), word * size
+    size = np.uint32(count)
+    if count >= 2**16:
+        return (word % size).astype(jnp.int32), word
+    scaled = (word >> 16) * size + ((word & 0xFFFF) * size >> 16)  # the top of a 48-bit product
+    return (scaled >> 16).astype(jnp.int32), word * size
 
 
 def partner(word: Array, own: Array, count: int) -> Array:

@@ -88,9 +88,7 @@ class MatrixAdaptation:
     def samples(self, strategy: Strategy, block: Array) -> tuple[Array, Array]:
         """The z and Mz of one block of this generation."""
         mean = strategy.gaussian.mean
-        key = jax.random.wrap_key_data(
-            (strategy.seed + block.astype(jnp.uint32))[None], impl="philox2x32"
-        )
+        key = draws.key_of(strategy.seed + block.astype(jnp.uint32))
         z = draws.coarse_normals(key, block_size(len(mean)), len(mean), mean.dtype)
         return z, strategy.gaussian.steps(z)
 

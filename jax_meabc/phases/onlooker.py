@@ -3,7 +3,7 @@
 from typing import Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_meabc import draws
 from jax_meabc.colony import Colony, argbest
@@ -21,9 +21,12 @@ class Fitness(Protocol):
 
 def roulette(fitness: Array, spins: Array) -> Array:
     """For each U[0, 1) in `spins`, an index drawn in proportion to `fitness` (Eq. 4)."""
-    order = jnp.arange(len(fitness), dtype=jnp.int32)
-    edges = jnp.where(order[:, None] <= order[None], fitness[:, None], 0).sum(axis=0)
-    return (edges[:-1, None] <= (spins * edges[-1])[None]).sum(axis=0, dtype=jnp.int32)
+    edges = fitness
+    for doubling in range((len(fitness) - 1).bit_length()):  # XLA's cumsum is far slower
+        shift = 1 << doubling
+        edges = lax.optimization_barrier(edges + jnp.pad(edges[:-shift], (shift, 0)))
+    marks = lax.optimization_barrier(spins * edges[-1])
+    return (edges[None, :-1] <= marks[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
 @node
@@ -43,6 +46,6 @@ class Onlooker:
         words = draws.words(key, 1 + self.move.words(task.box.dim), colony.size)
         origin = roulette(self.fitness(colony), draws.unit(words[0], task.box.dtype))
         colony, candidates = colony.evaluate(task, self.move(colony, origin, words[1:]))
-        visits = origin[:, None] == jnp.arange(colony.size, dtype=jnp.int32)[None]
+        visits = jnp.arange(colony.size, dtype=jnp.int32)[:, None] == origin[None]
         winners = candidates[argbest(candidates, colony.slack, among=visits)]
-        return colony.accept(winners, attempts=visits.sum(axis=0, dtype=jnp.int32))
+        return colony.accept(winners, attempts=visits.sum(axis=1, dtype=jnp.int32))

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,6 +27,12 @@ CPU_WIDTH = 16  # runs in a call; fixed, so that every batch size shares one pro
 CPU_CHUNK_BYTES = 2**22
 ACCELERATOR_CHUNK_BYTES = 2**27
 KEPT_PROGRAMS = 16
+ONE_KERNEL_OPTIONS = {
+    "xla_backend_optimization_level": 1,  # compiles sooner than the default, and runs as fast
+    # Otherwise XLA hands long sums to a library, or splits them, and the loop falls apart.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 _programs: collections.OrderedDict[Any, "Program"] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -65,8 +72,6 @@ class Plan:
         return len({device.process_index for device in self.devices}) > 1
 
     def sharding(self, by_run: bool) -> Any:
-        if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
         return NamedSharding(self.mesh, PartitionSpec("runs") if by_run else PartitionSpec())
 
     def place(self, tree: PyTree, by_run: bool) -> PyTree:
@@ -100,18 +105,18 @@ Program = Callable[[Job, PyTree, Colony, Any], Result]
 def _chunk_function(plan: Plan, one_kernel: bool) -> Program:
     blocked = plan.vectorized and plan.devices[0].platform != "cpu"
 
-    def advance_chunk(job: Job, args: PyTree, states: Colony, cycles: Array) -> Result:
+    def advance_all(job: Job, args: PyTree, states: Colony, cycles: Array) -> Result:
         def one(args: PyTree, state: Colony) -> Result:
             own = job.with_args(args)
-            if one_kernel:
-                after = jax.jit(functools.partial(advance, blocked=False))(own, state, cycles)
-                after = set_xla_metadata(after, xla_cpu_small_call="true", inlineable="false")
-            else:
-                after = advance(own, state, cycles, blocked=blocked)
-            return summarise(own, after)
+            return summarise(own, advance(own, state, cycles, blocked=blocked))
 
         return (jax.vmap if plan.vectorized else one_by_one)(one)(args, states)
 
+    def as_one_kernel(*inputs: PyTree) -> Result:
+        call = jax.jit(advance_all)(*inputs)
+        return set_xla_metadata(call, xla_cpu_small_call="true", inlineable="false")
+
+    advance_chunk: Program = as_one_kernel if one_kernel else advance_all
     if len(plan.devices) == 1:
         return advance_chunk
     whole, by_run = PartitionSpec(), PartitionSpec("runs")
@@ -122,15 +127,17 @@ def _chunk_function(plan: Plan, one_kernel: bool) -> Program:
 
 
 def _compile(plan: Plan, job: Job, *inputs: PyTree) -> Program:
-    def attempt(one_kernel: bool) -> Program:
+    def lowered(one_kernel: bool) -> Any:
         function = jax.jit(_chunk_function(plan, one_kernel), out_shardings=plan.sharding(True))
-        return function.lower(job, *inputs).compile()
+        return function.lower(job, *inputs)
 
     if plan.devices[0].platform == "cpu" and not (plan.vectorized or job.on_host):
+        users = os.environ.get("XLA_FLAGS", "")
+        options = {name: value for name, value in ONE_KERNEL_OPTIONS.items() if name not in users}
         # Some operations, such as a sort or a solve, cannot be part of one kernel.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return attempt(one_kernel=True)
-    return attempt(one_kernel=False)
+            return lowered(one_kernel=True).compile(options)
+    return lowered(one_kernel=False).compile()
 
 
 def program(plan: Plan, job: Job, args: PyTree, states: Colony, cycles: Any) -> Program:
