@@ -1,7 +1,7 @@
 """Hooke and Jeeves' pattern search, as HJABC uses it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -46,6 +46,7 @@ class PatternSearch:
     elite: float = static(default=0.1)
     shrink: Any = 0.5
     min_scale: Any = 1e-3
+    branches: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.settle(

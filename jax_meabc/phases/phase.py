@@ -12,7 +12,8 @@ class Phase(Protocol):
     """One part of a cycle: a PyTree of settings that maps a colony to the next.
 
     A phase that keeps state also has `prepare(colony, task) -> Colony`, which adds its entry
-    to `colony.memory` when a run starts.
+    to `colony.memory` when a run starts. One that chooses between costly alternatives sets
+    `branches = True`, since a true batch pays for them all.
     """
 
     def cost(self, sources: int) -> int:

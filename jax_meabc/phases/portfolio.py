@@ -1,6 +1,6 @@
 """Share the budget among searches by what each has lately achieved."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,6 +33,7 @@ class Portfolio:
     shares: tuple[Any, ...]
     holder_bonus: Any = 1.5
     credit_bonus: Any = 6.0
+    branches: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not 0 < len(self.searches) == len(self.shares):

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.solver import traced
 from jax_meabc.solver.checkpoint import Checkpoints
 from jax_meabc.solver.driver import Driver, Watcher, usable_cores
+from jax_meabc.solver.inspection import largest_matrix
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.ledger import Ledger
 from jax_meabc.solver.program import Plan, size_in_bytes
@@ -21,6 +23,7 @@ from jax_meabc.solver.progress import progress_bar
 from jax_meabc.solver.result import Result
 
 KEPT_STATE_BYTES = 2**26  # a larger batch keeps its states only when asked
+LEAST_BATCH, LEAST_MATRIX = 8, 64  # runs, and numbers
 
 
 class Interrupted(KeyboardInterrupt):
@@ -66,12 +69,24 @@ def _plan(job: Job, args: PyTree, states: Colony, options: Options) -> tuple[Pla
         everywhere = local = [default]
     devices = options.devices or (local[:1] if job.on_host or runs == 1 else everywhere)
     on_cpu = devices[0].platform == "cpu"
-    vectorized = not on_cpu if options.vectorize is None else options.vectorize
     # Python functions need not be thread-safe, so they get threads only when asked.
     workers = options.workers or (1 if job.on_host else usable_cores())
+    workers = workers if on_cpu and len(devices) == 1 else 1
+    share = math.ceil(runs / (workers * len(devices)))
+    vectorized = options.vectorize
+    if vectorized is None:
+        vectorized = not on_cpu or (share >= LEAST_BATCH and _gains_from_batching(job, args))
     run_bytes = size_in_bytes((args, states)) // runs
-    plan = Plan.of(devices, runs, run_bytes, vectorized and not job.on_host)
-    return plan, workers if on_cpu and len(devices) == 1 else 1
+    return Plan.of(devices, share, run_bytes, vectorized and not job.on_host), workers
+
+
+def _gains_from_batching(job: Job, args: PyTree) -> bool:
+    """On a CPU, a true batch pays only by making one matrix product of many runs' points.
+
+    This is a rule, not a race, so that the same call always rounds the same way.
+    """
+    branches = any(getattr(phase, "branches", False) for phase in job.algorithm.phases)
+    return args is None and not branches and largest_matrix(job.problem) >= LEAST_MATRIX
 
 
 def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> Result:

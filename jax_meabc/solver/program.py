@@ -19,11 +19,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_meabc.colony import Colony
 from jax_meabc.pytree import PyTree
+from jax_meabc.solver.inspection import suits_one_kernel
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, one_by_one, summarise
 from jax_meabc.solver.result import Result
 
 CPU_WIDTH = 16  # runs in a call; fixed, so that every batch size shares one program
+CPU_BATCH_WIDTH = 32
 CPU_CHUNK_BYTES = 2**22
 ACCELERATOR_CHUNK_BYTES = 2**27
 KEPT_PROGRAMS = 16
@@ -51,12 +53,14 @@ class Plan:
     vectorized: bool
 
     @classmethod
-    def of(cls, devices: Sequence[Any], runs: int, run_bytes: int, vectorized: bool) -> "Plan":
-        share = 1 << (math.ceil(runs / len(devices)) - 1).bit_length()
+    def of(cls, devices: Sequence[Any], share: int, run_bytes: int, vectorized: bool) -> "Plan":
+        """The plan for `share` runs on each device or thread."""
+        whole = 1 << (share - 1).bit_length()  # a power of two, so that few sizes compile
         if devices[0].platform != "cpu":
-            width = min(share, ACCELERATOR_CHUNK_BYTES // run_bytes)
+            width = min(whole, ACCELERATOR_CHUNK_BYTES // run_bytes)
         else:
-            width = min(share if vectorized else CPU_WIDTH, CPU_WIDTH, CPU_CHUNK_BYTES // run_bytes)
+            width = min(whole, CPU_BATCH_WIDTH) if vectorized else CPU_WIDTH
+            width = min(width, CPU_CHUNK_BYTES // run_bytes)
         return cls(tuple(devices), max(width, 1), vectorized)
 
     @property
@@ -131,11 +135,10 @@ def _compile(plan: Plan, job: Job, *inputs: PyTree) -> Program:
         function = jax.jit(_chunk_function(plan, one_kernel), out_shardings=plan.sharding(True))
         return function.lower(job, *inputs)
 
-    if plan.devices[0].platform == "cpu" and not (plan.vectorized or job.on_host):
+    if plan.devices[0].platform == "cpu" and not plan.vectorized and suits_one_kernel(job.problem):
         users = os.environ.get("XLA_FLAGS", "")
         options = {name: value for name, value in ONE_KERNEL_OPTIONS.items() if name not in users}
-        # Some operations, such as a sort or a solve, cannot be part of one kernel.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA has the last word
             return lowered(one_kernel=True).compile(options)
     return lowered(one_kernel=False).compile()
 

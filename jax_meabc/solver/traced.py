@@ -1,7 +1,6 @@
 """A whole run as one JAX operation, for use inside the caller's own transformations."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.pytree import PyTree, is_traced, replace
 from jax_meabc.solver.closures import opened, plainly_typed, varies, varying_like
 from jax_meabc.solver.derivatives import differentiable
+from jax_meabc.solver.inspection import evaluation
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, one_by_one, summarise
 from jax_meabc.solver.result import Result
@@ -19,22 +19,10 @@ from jax_meabc.solver.result import Result
 FUNCTIONS = ("objective", "inequalities", "equalities")
 
 
-@jax.jit
-def _probe(job: Job) -> PyTree:
-    task = job.task
-    keys = jax.random.split(jax.random.key(0), 1) if job.problem.noisy else None
-    return task.evaluate(task.box.lower[None], keys)
-
-
-def evaluation(job: Job) -> Any:
-    """The jaxpr of one evaluation. JAX's cache keeps the objective from being traced again."""
-    return jax.make_jaxpr(_probe)(job)
-
-
 def is_being_traced(job: Job, *inputs: PyTree) -> bool:
     """Whether the call is part of a JAX transformation, if only through a closure."""
     staged = is_traced(job, inputs) or is_traced(jax.device_put(0))
-    return staged or is_traced(evaluation(job).consts)
+    return staged or is_traced(evaluation(job.problem).consts)
 
 
 def _in_turn_when_mapped(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -58,7 +46,7 @@ def _finish(job: Job, state: Colony, blocked: bool) -> Result:
     def finish(job: Job, state: Colony) -> Result:
         return summarise(job, advance(job, state, jnp.int32(MAX_EVALS), blocked=blocked))
 
-    if varies(evaluation(job).consts):
+    if varies(evaluation(job.problem).consts):
         functions = {name: getattr(job.problem, name) for name in FUNCTIONS}
         job = replace(job, problem=replace(job.problem, **jax.tree.map(plainly_typed, functions)))
     pure, captured = opened(finish, job, state)

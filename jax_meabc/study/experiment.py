@@ -110,7 +110,7 @@ def _compiled_ahead(jobs: list[tuple[Problem, Algorithm]], runs: int, x64: bool)
         if not Job.of(problem, algorithm).on_host and jax.process_count() == 1:
             with jax.enable_x64(x64):
                 keys, least = _keys(0, runs), algorithm.sources
-                run_batch(keys, problem, algorithm, max_evals=least, history=MARKS, workers=1)
+                run_batch(keys, problem, algorithm, max_evals=least, history=MARKS)
 
     threads = min(usable_cores(), 4)
     pool = concurrent.futures.ThreadPoolExecutor(threads)

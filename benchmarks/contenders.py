@@ -1,0 +1,236 @@
+"""Each contender behind one call: `make(name, dim)` gives `solve(seeds, budget)`.
+
+`solve` returns each run's evaluations and best value. A run stops at the workload's target, if
+the library can. Budgets are arguments, never constants, so one compilation serves them all.
+"""
+
+import concurrent.futures
+import functools
+import importlib.util
+import multiprocessing
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import CORES
+from jax import lax
+from workloads import workload
+
+import jax_meabc as jm
+
+POPULATION = 50
+
+
+def _keys(seeds):
+    return jax.random.split(jax.random.key(0), seeds)
+
+
+def batch(recipe, name, dim):
+    def solve(seeds, budget):
+        problem = workload(name, dim).problem
+        result = jm.run_batch(_keys(seeds), problem, recipe(), max_evals=budget, keep_state=False)
+        return result.nfev, result.fun
+
+    return solve
+
+
+def _mapped(one, every_core=False):
+    """`jit(vmap(one))`. On a CPU, `every_core` gives each core a share of the seeds."""
+    compiled = jax.jit(jax.vmap(one, (0, None)))
+
+    def solve(seeds, budget):
+        parts = CORES if every_core and seeds % CORES == 0 and jax.default_backend() == "cpu" else 1
+        with concurrent.futures.ThreadPoolExecutor(parts) as pool:
+            shares = pool.map(
+                lambda keys: jax.device_get(compiled(keys, budget)), _keys(seeds).reshape(parts, -1)
+            )
+            return tuple(map(np.concatenate, zip(*shares, strict=True)))
+
+    return solve
+
+
+def plain_vmap(name, dim):
+    def one(key, budget):
+        result = jm.run(key, workload(name, dim).problem, max_evals=budget)
+        return result.nfev, result.fun
+
+    return _mapped(one)
+
+
+def objective_alone(name, dim):
+    problem = workload(name, dim).problem
+
+    def one(key, budget):
+        x = jax.random.uniform(key, (25, problem.dim))
+
+        def evaluate(turn, values):  # the points shift, or XLA would evaluate them only once
+            return jnp.minimum(
+                values, jax.vmap(problem.objective)(lax.optimization_barrier(x + 1e-9 * turn))
+            )
+
+        return budget // 25 * 25, lax.fori_loop(
+            0, budget // 25, evaluate, jnp.full(25, jnp.inf)
+        ).min()
+
+    return _mapped(jax.custom_batching.sequential_vmap(one), every_core=True)
+
+
+def evosax(kind, name, dim):
+    from evosax import algorithms
+
+    work = workload(name, dim)
+    (low, high), evaluate = work.bounds, jax.vmap(work.problem.objective)
+    is_cma = kind == "CMA_ES"
+    size = 4 + int(3 * np.log(len(low))) if is_cma else POPULATION
+    search = getattr(algorithms, kind)(population_size=size, solution=jnp.zeros(len(low)))
+    settings = search.default_params
+    if is_cma:
+        settings = settings.replace(std_init=0.2 * float(np.max(high - low)))
+    elif kind == "DifferentialEvolution":  # dithered as in SciPy; a fixed 0.8 converges slowly
+        settings = settings.replace(differential_weight_min=0.5, differential_weight_max=1.0)
+    else:  # Clerc's constriction; with the defaults, the swarm does not settle
+        settings = settings.replace(inertia_coeff=0.7298, cognitive_coeff=1.496, social_coeff=1.496)
+
+    def one(key, budget):
+        x = jax.random.uniform(key, (size, len(low)), minval=low, maxval=high)
+        start = (x[0],) if is_cma else (x, evaluate(x))
+
+        def generation(carry):
+            state, spent, best = carry
+            ask_key, tell_key = jax.random.split(jax.random.fold_in(key, spent))
+            x, state = search.ask(ask_key, state, settings)
+            inside = jnp.clip(x, low, high)
+            values = evaluate(inside)
+            told = (x, values + jnp.sum((x - inside) ** 2, axis=1)) if is_cma else (inside, values)
+            state, _ = search.tell(tell_key, *told, state, settings)
+            return state, spent + size, jnp.fmin(best, values.min())
+
+        first = (search.init(key, *start, settings), 0 if is_cma else size, jnp.inf)
+        return lax.while_loop(
+            lambda c: (c[1] + size <= budget) & (c[2] > work.target), generation, first
+        )[1:]
+
+    return _mapped(one, every_core=True)
+
+
+def mutax(name, dim):
+    from mutax import differential_evolution
+
+    problem = workload(name, dim).problem
+    per_variable = max(1, round(POPULATION / problem.dim))
+    size = per_variable * problem.dim
+
+    def one(key, budget):
+        result = differential_evolution(
+            problem.objective,
+            jnp.stack([problem.lower, problem.upper], axis=1),
+            key=key,
+            maxiter=jnp.maximum(budget // size - 1, 1),
+            popsize=per_variable,
+            tol=0,
+            atol=0
+            if problem.target is None
+            else jm.problems.info(name).error / 10,  # it has no target
+            polish=False,
+            updating="deferred",
+        )
+        return (result.nit + 1) * size, result.fun
+
+    return _mapped(one, every_core=True)
+
+
+def pygmo_run(name, dim, budget, seed):
+    import pygmo
+
+    work = workload(name, dim)
+
+    class InPython:
+        def fitness(self, x):
+            return work.rows(x[None])
+
+        def get_bounds(self):
+            return work.bounds
+
+    problem = getattr(pygmo, work.pygmo)(dim) if work.pygmo else InPython()
+    colony = pygmo.population(problem, 25, seed=seed)
+    cycles = max(1, (budget - 25) // 50)
+    search = pygmo.algorithm(pygmo.bee_colony(cycles if work.target == -np.inf else 30, 1500, seed))
+    while True:
+        colony = search.evolve(colony)
+        spent, best = colony.problem.get_fevals(), colony.champion_f[0]
+        if best <= work.target or spent >= 25 + 50 * cycles:
+            return spent, best
+
+
+def scipy_run(name, dim, budget, seed):
+    from scipy.optimize import differential_evolution
+
+    work = workload(name, dim)
+    low, high = work.bounds
+    result = differential_evolution(
+        lambda x: work.rows(x.T),
+        np.stack([low, high], axis=1),
+        init=np.random.default_rng(seed).uniform(low, high, (POPULATION, len(low))),
+        maxiter=max(1, budget // POPULATION - 1),
+        callback=None
+        if work.target == -np.inf
+        else lambda intermediate_result: intermediate_result.fun <= work.target,
+        rng=seed,
+        tol=0,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+    )
+    return (result.nit + 1) * POPULATION, result.fun
+
+
+def niapy_run(name, dim, budget, seed):
+    from niapy.algorithms.basic import ArtificialBeeColonyAlgorithm
+    from niapy.problems import Problem
+    from niapy.task import Task
+
+    work = workload(name, dim)
+
+    class InPython(Problem):
+        def _evaluate(self, x):
+            return work.rows(x[None])[0]
+
+    task = Task(
+        InPython(work.problem.dim, *work.bounds), max_evals=budget, cutoff_value=work.target
+    )
+    _, best = ArtificialBeeColonyAlgorithm(POPULATION, limit=1500, seed=seed).run(task)
+    return task.evals, best
+
+
+@functools.cache
+def _processes():
+    return concurrent.futures.ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+
+
+def one_at_a_time(run, every_core, name, dim):
+    def solve(seeds, budget):
+        job = functools.partial(run, name, dim, budget)
+        if every_core:
+            runs = _processes().map(job, range(seeds), chunksize=max(1, seeds // (4 * CORES)))
+        else:
+            runs = map(job, range(seeds))
+        return tuple(map(np.array, zip(*runs, strict=True)))
+
+    return solve
+
+
+_ALL = {
+    "run_batch": ("jax", functools.partial(batch, jm.meabc)),
+    "jit(vmap(run))": ("jax", plain_vmap),
+    "meabc_plus": ("jax", functools.partial(batch, jm.meabc_plus)),
+    "pygmo, 1 process": ("pygmo", functools.partial(one_at_a_time, pygmo_run, False)),
+    "pygmo": ("pygmo", functools.partial(one_at_a_time, pygmo_run, True)),
+    "evosax PSO": ("evosax", functools.partial(evosax, "PSO")),
+    "evosax DE": ("evosax", functools.partial(evosax, "DifferentialEvolution")),
+    "evosax CMA-ES": ("evosax", functools.partial(evosax, "CMA_ES")),
+    "mutax": ("mutax", mutax),
+    "SciPy DE": ("scipy", functools.partial(one_at_a_time, scipy_run, True)),
+    "NiaPy ABC": ("niapy", functools.partial(one_at_a_time, niapy_run, True)),
+    "objective alone": ("jax", objective_alone),
+}
+CONTENDERS = {name: make for name, (needs, make) in _ALL.items() if importlib.util.find_spec(needs)}

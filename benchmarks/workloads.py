@@ -1,0 +1,69 @@
+"""The objectives, in the form that suits each library best."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import common  # noqa: F401  (64-bit mode)
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jax_meabc as jm
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Workload:
+    """`rows` is the objective for a NumPy array of points; `pygmo` names a C++ twin."""
+
+    problem: jm.Problem
+    rows: Callable
+    pygmo: str | None = None
+
+    @property
+    def bounds(self):
+        return np.asarray(self.problem.lower), np.asarray(self.problem.upper)
+
+    @property
+    def target(self):
+        return -np.inf if self.problem.target is None else float(self.problem.target)
+
+
+def rosenbrock(xp, x):
+    return xp.sum(100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2, axis=-1)
+
+
+def rastrigin(xp, x):
+    return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=-1)
+
+
+def fit(xp, x):
+    """Least squares on 512 observations."""
+    matrix, observed = _observations(x.shape[-1])
+    return xp.mean((x @ matrix - observed) ** 2, axis=-1)
+
+
+@functools.cache
+def _observations(dim):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(dim, 512)), rng.normal(size=512)
+
+
+# The boxes are those of pygmo's C++ problems.
+FORMULAS = {
+    "rosenbrock": (rosenbrock, -5, 10, "rosenbrock"),
+    "rastrigin": (rastrigin, -5.12, 5.12, "rastrigin"),
+    "fit": (fit, -1, 1, None),
+}
+
+
+@functools.cache
+def workload(name, dim=None):
+    """One of `FORMULAS`, or one of the paper's problems with its target."""
+    if name not in FORMULAS:
+        problem = jm.problems.get(name)
+        compiled = jax.jit(jax.vmap(problem.objective))
+        return Workload(problem, lambda x: np.asarray(compiled(x)))
+    formula, low, high, twin = FORMULAS[name]
+    problem = jm.Problem(functools.partial(formula, jnp), np.full(dim, float(low)), high)
+    return Workload(problem, functools.partial(formula, np), twin)
