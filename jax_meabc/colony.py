@@ -152,6 +152,7 @@ class Colony:
     def accept(self, candidates: Points, attempts: Array | int = 1) -> "Colony":
         """Each source takes its candidate if that is better, or else counts the attempts."""
         improved = self.prefers(candidates, self.sources) & (attempts > 0)
+        improved = lax.optimization_barrier(improved)  # or XLA compares for every coordinate
         return replace(
             self,
             sources=select(improved, candidates, self.sources),

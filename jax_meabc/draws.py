@@ -139,5 +139,5 @@ def mask(flag_words: Array, dither: Array, rate: Array, size: int) -> Array:
     A flag takes one byte. `dither`, one U[0, 1) per row, rounds the threshold up or down at
     random, which makes the probability exact rather than a multiple of 1/256.
     """
-    threshold = (rate * 256 + dither).astype(jnp.int32)
+    threshold = lax.optimization_barrier((rate * 256 + dither).astype(jnp.int32))
     return _octets(flag_words, size) < threshold[..., None]

@@ -61,10 +61,11 @@ class GuidedMove:
 
     def __call__(self, colony: Colony, origin: Array, words: Array) -> Array:
         x = colony.sources.x
-        j, partner, phi, pull = self.decode(words, origin, x.shape, x.dtype)
+        # The barriers keep XLA from redoing a bee's arithmetic for every coordinate.
+        drawn = self.decode(words, origin, x.shape, x.dtype)
+        j, partner, phi, pull = lax.optimization_barrier(drawn)
         own, other, best = (entries(x, row, j) for row in (origin, partner, colony.leader))
-        moved = own + phi * (own - other) + pull * (best - own)
-        moved, j = lax.optimization_barrier((moved, j))
+        moved = lax.optimization_barrier(own + phi * (own - other) + pull * (best - own))
         here = jnp.arange(x.shape[1], dtype=jnp.int32)[None] == j[:, None]
         return jnp.where(here, moved[:, None], take(x, origin))
 
