@@ -24,11 +24,11 @@ def table(title, header, rows):
     kept = []
     for row in rows:
         kept.append(row)
-        print(f"| {' | '.join(map(_text, row))} |", flush=True)
+        print(f"| {' | '.join(map(text, row))} |", flush=True)
     return kept
 
 
-def _text(cell):
+def text(cell):
     if not isinstance(cell, float):
         return "–" if cell is None else str(cell)
     return f"{cell:,.0f}" if cell >= 1000 else f"{cell:.3g}"

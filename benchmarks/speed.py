@@ -12,13 +12,15 @@ import subprocess
 import sys
 
 import numpy as np
-from common import CORES, machine, table, timed
+from common import CORES, machine, table, text, timed
 from contenders import CONTENDERS
 from workloads import FORMULAS, workload
 
 import jax_meabc as jm
 
 PAIRS = 9
+OURS = ("run_batch", "jit(vmap(run))", "meabc_plus")
+LOOPS = ("pygmo", "SciPy DE", "NiaPy ABC")  # one run at a time, in a process for each core
 TARGET_PROBLEMS = ("f1", "f5", "f7", "f9", "f11", "f12", "f16", "E1")
 
 
@@ -48,9 +50,10 @@ def headline(options):
 
     def row(contender):
         solve = solver(contender, "rosenbrock", 30)
-        budget = budget_for(solve, 256, 0.5)
+        seeds = 16 if contender in (*LOOPS, "pygmo, 1 process") else 256  # their runs are apart
+        budget = budget_for(solve, seeds, 0.6)
         pairs = np.array(
-            [(rate(solve, 256, budget), rate(reference, 4, 200_000)) for _ in range(PAIRS)]
+            [(rate(solve, seeds, budget), rate(reference, 6, 200_000)) for _ in range(PAIRS)]
         )
         ratios = pairs[:, 0] / pairs[:, 1]
         return (
@@ -72,8 +75,7 @@ def chart(rows, path):
     names, _, ratios, _ = zip(*sorted(rows, key=lambda row: row[2]), strict=True)
     figure = Figure((7.5, 3.8), layout="constrained")
     panel = figure.subplots()
-    ours = ("run_batch", "jit(vmap(run))", "meabc_plus")
-    bars = panel.barh(names, ratios, color=["#e08a00" if n in ours else "#8795a8" for n in names])
+    bars = panel.barh(names, ratios, color=["#e08a00" if n in OURS else "#8795a8" for n in names])
     panel.bar_label(bars, fmt="{:.2g}×", padding=3)
     panel.spines[["top", "right"]].set_visible(False)
     panel.set(xlabel="evaluations per second, relative to one pygmo process")
@@ -82,59 +84,48 @@ def chart(rows, path):
 
 
 def grid(options):
-    """Millions of evaluations per second. A dash: the batch would take over 2 s at 300 evaluations a run."""
+    """Millions of evaluations per second. A dash: too slow to time at that size."""
 
     def rates(contender, name, dim):
         solve, known = solver(contender, name, dim), np.inf
         for seeds in options.seeds:
-            if seeds * 300 / (known * 1e6) > 2:
+            if seeds * 300 / (known * 1e6) > options.patience / 2:
                 yield None
                 continue
-            known = rate(solve, seeds, budget_for(solve, seeds, 0.15, least=300))
+            known = rate(solve, seeds, budget_for(solve, seeds, 0.12, least=300))
             yield known
 
     def rows():
         for name, dim in itertools.product(FORMULAS, options.dims):
-            columns = [list(rates(contender, name, dim)) for contender in options.contenders]
+            columns = [list(rates(contender, name, dim)) for contender in contenders]
             yield from ((name, dim, *row) for row in zip(options.seeds, *columns, strict=True))
 
-    table(grid.__doc__, ["objective", "variables", "seeds", *options.contenders], rows())
+    contenders = [each for each in options.contenders if each not in OURS[1:]]
+    table(grid.__doc__, ["objective", "variables", "seeds", *contenders], rows())
 
 
 def target(options):
-    """Seconds to solve 100 seeds: after compilation (with it), and the success rate if below 100%.
-
-    A * marks a time scaled up from fewer seeds, for a contender too slow to run them all.
-    """
-    contenders = [
-        c
-        for c in options.contenders
-        if c not in ("jit(vmap(run))", "pygmo, 1 process", "objective alone")
-    ]
+    """Seconds to solve 100 seeds, after compilation (and with it); success rate if under 100%."""
+    left_out = ("jit(vmap(run))", "pygmo, 1 process", "objective alone")
+    contenders = [contender for contender in options.contenders if contender not in left_out]
 
     def cell(contender, name):
-        solve = solver(contender, name, None)
-        seeds = CORES if contender in ("pygmo", "SciPy DE", "NiaPy ABC") else 100
+        """A peer gets fewer seeds if it is slow (*), and a smaller budget if very slow (>)."""
+        solve, ours = solver(contender, name, None), contender in OURS
+        seeds = 100 if ours or contender == "evosax PSO" else CORES if contender in LOOPS else 10
         compiling = timed(solve, seeds, 100)[0] - timed(solve, seeds, 100)[0]
-        if (
-            seeds == 100
-            and timed(solve, seeds, 2000)[0] > 0.05
-            and contender.startswith(("evosax", "mutax"))
-        ):
-            seeds = 4 * CORES
-            solve(seeds, 100)
-        seconds, (_, best) = timed(solve, seeds, 200_000)
-        if seeds < 100 and seconds * 100 / seeds < 5:
-            solve(seeds := 100, 100)
-            seconds, (_, best) = timed(solve, seeds, 200_000)
+        pace = rate(solve, seeds, 1000) * 1e6 / seeds
+        budget = 200_000 if ours else int(min(200_000, options.patience * pace))
+        seconds, (_, best) = timed(solve, seeds, budget)
         seconds, success = seconds * 100 / seeds, np.mean(best <= workload(name).target)
+        if budget < 200_000 and success < 1:
+            return f">{text(seconds)}"
         shortfall = f", {success:.0%}" if success < 1 else ""
-        return f"{seconds:.3g}{'*' * (seeds < 100)} ({seconds + max(compiling, 0):.3g}){shortfall}"
+        whole = text(seconds + max(compiling, 0))
+        return f"{text(seconds)}{'*' * (seeds < 100)} ({whole}){shortfall}"
 
-    rows = (
-        (name, *(cell(contender, name) for contender in contenders)) for name in options.problems
-    )
-    table(target.__doc__.splitlines()[0], ["problem", *contenders], rows)
+    rows = ((name, *(cell(each, name) for each in contenders)) for name in options.problems)
+    table(target.__doc__, ["problem", *contenders], rows)
 
 
 def fresh(*call):
@@ -159,11 +150,7 @@ def first_call(options):
     """The first call in a new process, compilation included: 30-D Rosenbrock, 1,000 evaluations."""
     contenders = [
         "run",
-        *(
-            c
-            for c in options.contenders
-            if c not in ("pygmo", "SciPy DE", "NiaPy ABC", "objective alone")
-        ),
+        *(c for c in options.contenders if c.startswith(("meabc", "evosax", "mutax"))),
     ]
     trials = np.median([[fresh(c, 30, 1, 1000) for c in contenders] for _ in range(3)], axis=0)
     table(
@@ -174,7 +161,7 @@ def first_call(options):
 
 
 def scaling(options):
-    """`run_batch` with ten times the work, from 10-D Rosenbrock with 100 seeds of 20,000 evaluations."""
+    """Ten times the work of 10-D Rosenbrock with 100 seeds of 20,000 evaluations."""
 
     def seconds(dim=10, seeds=100, budget=20_000):
         return timed(solver("run_batch", "rosenbrock", dim), seeds, budget)[0]
@@ -214,6 +201,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 16, 256, 4096])
     parser.add_argument("--dims", nargs="+", type=int, default=[10, 30, 300])
     parser.add_argument("--problems", nargs="+", default=TARGET_PROBLEMS)
+    parser.add_argument("--patience", type=float, default=1.5, help="seconds for a slow peer")
     parser.add_argument("--chart", metavar="FILE", help="draw the headline")
     parser.add_argument("--fast-cpu-loops", action="store_true", help="for every JAX contender")
     parser.add_argument("--once", type=json.loads, help=argparse.SUPPRESS)
