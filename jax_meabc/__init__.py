@@ -1,5 +1,8 @@
 """Global optimisation in JAX with the memetic artificial bee colony. Start with `run`."""
 
+import importlib
+from types import ModuleType
+
 from jax_meabc import phases, problems
 from jax_meabc.algorithms import (
     Algorithm,
@@ -57,3 +60,9 @@ __all__ = [
     "sflsde",
     "step",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "study":  # on first use, because scipy.stats is slow to import
+        return importlib.import_module("jax_meabc.study")
+    raise AttributeError(f"module 'jax_meabc' has no attribute {name!r}")

@@ -83,6 +83,7 @@ def _set_up(options: argparse.Namespace) -> None:
     if jax.config.jax_compilation_cache_dir is None:
         cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         jax.config.update("jax_compilation_cache_dir", str(Path(cache, "jax-meabc")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if options.progress is None:
         options.progress = sys.stderr.isatty()
     options.max_evals = checks.size("--max-evals", options.max_evals, 1)
@@ -125,10 +126,8 @@ def _as_json(result: jm.Result, options: argparse.Namespace) -> str:
 
 def _check_plot(path: Path) -> None:
     """Before the run, so that a slip loses no work."""
-    from jax_meabc.study import plots
-
-    if not plots.can_plot():
-        raise ValueError(plots.HOW_TO_PLOT)
+    if not jm.study.plots.can_plot():
+        raise ValueError(jm.study.plots.HOW_TO_PLOT)
     if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg") or not path.parent.is_dir():
         raise ValueError(
             f"--plot needs a .png, .svg, .pdf or .jpg in an existing folder, not {path}"
@@ -177,9 +176,7 @@ def _run(options: argparse.Namespace) -> int:
     goal = "" if problem.target is None else f", target {float(problem.target):.10g}"
     print(_as_json(result, options) if options.json else f"{title}{goal}\n{result}")
     if options.plot and code == 0:
-        from jax_meabc.study import plots
-
-        plots.batch_convergence(result, options.max_evals, optimum, title).savefig(
+        jm.study.plots.batch_convergence(result, options.max_evals, optimum, title).savefig(
             options.plot, dpi=150
         )
     return code
@@ -192,10 +189,8 @@ def _resolved(names: list[str] | None, kind: type) -> dict[str, Any] | None:
 
 
 def _study(options: argparse.Namespace) -> int:
-    from jax_meabc import study  # here, because scipy.stats is slow to import
-
     _set_up(options)
-    outcome = study.run_study(
+    outcome = jm.study.run_study(
         options.out,
         _resolved(options.problems, jm.Problem),
         _resolved(options.algorithms, jm.Algorithm),
@@ -206,13 +201,13 @@ def _study(options: argparse.Namespace) -> int:
         float64=not options.float32,
         progress=options.progress,
     )
-    page = study.write_report(outcome, options.out)
+    page = jm.study.write_report(outcome, options.out)
     for name in outcome.algorithms:
         _, sr, afe, *_ = np.mean([outcome.cells[p, name].summary for p in outcome.problems], axis=0)
         print(f"{name:>12}: {sr:5.1f}% success, {afe:9,.0f} evaluations on average")
     print(f"report: {page}")
-    if not study.plots.can_plot():
-        print(f"{study.plots.HOW_TO_PLOT}, then repeat the command")
+    if not jm.study.plots.can_plot():
+        print(f"{jm.study.plots.HOW_TO_PLOT}, then repeat the command")
     return 0
 
 

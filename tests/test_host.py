@@ -69,7 +69,7 @@ def test_minimize_a_jax_function_with_constraints_and_integers():
 
     def fun(x):
         calls.append(1)
-        return jnp.sum((x - jnp.array([2.4, 3, 3])) ** 2)
+        return jnp.sum((x.at[0].add(0.6) - 3) ** 2)
 
     disc = NonlinearConstraint(lambda x: jnp.sum(x[1:] ** 2), -np.inf, 2)
     rows = LinearConstraint([[0, 1, -1], [1, 0, 0]], [0, -np.inf], [0, 4])

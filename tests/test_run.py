@@ -1,5 +1,7 @@
 """`run` and `step` as pieces of a JAX program."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from support import assert_same, cube, keys, output, python, rosenbrock, sphere
 
 import jax_meabc as jm
 from jax_meabc import Status
+from jax_meabc.solver import inspection
 
 PROBLEM = cube(rosenbrock, target=0.05)
 
@@ -31,6 +34,35 @@ def test_every_way_of_batching_gives_each_key_its_own_run():
     assert_same(jax.tree.map(lambda a: a.reshape(6, *a.shape[2:]), nested), batch, rtol=1e-7)
     assert_same(lax.scan(lambda _, key: (0, jm.run(key, PROBLEM)), 0, keys(6))[1], batch, rtol=1e-7)
     assert_same(jm.run_batch(keys(6), PROBLEM, workers=1), batch)
+
+
+def test_a_run_of_constants_inside_jit():
+    assert_same(jax.jit(lambda: jm.run(1, PROBLEM))(), jm.run(1, PROBLEM), rtol=1e-7)
+
+
+def test_runs_that_share_a_matrix_are_a_true_batch_with_the_same_answers():
+    matrix = np.random.default_rng(0).normal(size=(40, 3))
+    problem = cube(lambda x: jnp.sum((matrix @ (x - 1)) ** 2), target=1e-8)
+    assert inspection.largest_matrix(problem) == matrix.size
+    assert inspection.largest_matrix(cube(lambda x: x @ x)) == 0
+    together = jm.run_batch(keys(19), problem, workers=1)
+    assert_same(together, jm.run_batch(keys(19), problem, vectorize=False), rtol=1e-6)
+
+
+def test_an_objective_that_cannot_join_one_kernel(capfd):
+    def objective(x):
+        return sphere(jnp.linalg.solve(jnp.diag(jnp.sort(x) + 3), jnp.ones(3)))
+
+    assert jm.run(0, cube(objective, target=1e-8)).success
+    assert capfd.readouterr().err == ""
+
+
+def test_the_set_up_call_keeps_other_flags(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--a=1 --xla_backend_extra_options=b")
+    jm.enable_fast_cpu_loops()
+    jm.enable_fast_cpu_loops()
+    added = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+    assert os.environ["XLA_FLAGS"] == f"--a=1 --xla_backend_extra_options={added},b"
 
 
 def test_vmap_over_closures_bounds_targets_rates_and_budgets():

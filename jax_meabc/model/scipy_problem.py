@@ -23,6 +23,14 @@ def _ends(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return pairs[:, 0], pairs[:, 1]
 
 
+def _is_traceable(fn: Function, like: np.ndarray) -> bool:
+    try:
+        jax.eval_shape(lambda x: fn(x), like)  # `fn` itself may be unhashable
+    except (TypeError, IndexError):  # the base classes of JAX's tracing errors
+        return False
+    return True
+
+
 def _runnable(fn: Function, like: np.ndarray) -> Function:
     """`fn` itself if it is a JAX function, else `fn` on the host.
 
@@ -31,13 +39,13 @@ def _runnable(fn: Function, like: np.ndarray) -> Function:
     """
     if isinstance(fn, Host):
         return fn
-    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fn(like.copy()))):
-        try:
-            jax.eval_shape(fn, like)
-        except (TypeError, IndexError):  # the base classes of JAX's tracing errors
-            return host(fn)
+    try:
+        uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fn(like.copy())))
+    except AttributeError:  # such as x.at, which only JAX's arrays have
+        if not _is_traceable(fn, like):
+            raise
         return fn
-    return host(fn)
+    return fn if uses_jax and _is_traceable(fn, like) else host(fn)
 
 
 def _parts(constraint: Any, like: np.ndarray) -> tuple[Function, Any, Any]:

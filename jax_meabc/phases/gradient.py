@@ -35,8 +35,13 @@ def _update(optimizer: Any, slope: Array, state: PyTree, y: Array, value: Array,
     import optax  # here, because it is slow to import
 
     calls = []
-    extras = {"value": value, "grad": slope, "value_fn": lambda y: calls.append(y) or fn(y)}  # type: ignore[func-returns-value]
-    change, new = optax.with_extra_args_support(optimizer).update(slope, state, y, **extras)
+
+    def value_fn(y: Array) -> Array:
+        calls.append(None)
+        return fn(y)
+
+    update = optax.with_extra_args_support(optimizer).update
+    change, new = update(slope, state, y, value=value, grad=slope, value_fn=value_fn)
     counts = [count for _, count in optax.tree.get_all_with_path(new, "num_linesearch_steps")]
     if calls and not counts:
         raise TypeError(
@@ -123,15 +128,9 @@ class Gradient:
         )
         window = WINDOW_WITH_LINE_SEARCH if self.step_cost > 1 else WINDOW
         episode = descent.episode.after(after, found, window, 1e-3)
+        settled = select(better(after.best, colony.best), after.best, descent.settled)
         after = after.offer(after.leader, found).charge(searched)
-        return after.remember(
-            descent=descent._replace(
-                y=y,
-                state=state,
-                episode=episode,
-                settled=select(better(after.best, colony.best), after.best, descent.settled),
-            )
-        )
+        return after.remember(descent=Descent(y, descent.origin, state, episode, settled))
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         def is_spent(descent: Descent) -> Array:
@@ -143,7 +142,6 @@ class Gradient:
         descent, last_start = colony.memory["descent"], colony.nfev + self.evals - self.step_cost
         source = colony.sources[draws.index(draws.words(key), colony.size)[0]]
         x = jnp.where(better(colony.best, descent.settled), colony.best.x, source.x)
-        colony = colony.remember(
-            descent=select(is_spent(descent), self.start(colony, x, task), descent)
-        )
+        descent = select(is_spent(descent), self.start(colony, x, task), descent)
+        colony = colony.remember(descent=descent)
         return lax.while_loop(goes_on, lambda colony: self.descend(colony, task), colony)

@@ -64,7 +64,7 @@ def _named(kind: str, given: Mapping[str, Any] | Iterable[str]) -> dict[str, Any
         names = [given] if isinstance(given, str) else list(given)
         if not all(isinstance(name, str) for name in names):
             raise TypeError(f"give {kind} as built-in names, or as a dict from names to objects")
-        named = {name: name for name in names}
+        named = {name.lower(): name for name in names}
     if not named:
         raise ValueError(f"a study needs one or more {kind}")
     return named
