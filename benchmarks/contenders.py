@@ -128,9 +128,7 @@ def mutax(name, dim):
             maxiter=jnp.maximum(budget // size - 1, 1),
             popsize=per_variable,
             tol=0,
-            atol=0
-            if problem.target is None
-            else jm.problems.info(name).error / 10,  # it has no target
+            atol=workload(name, dim).error / 10,  # it has no target, so it stops on converging
             polish=False,
             updating="deferred",
         )
@@ -151,7 +149,7 @@ def pygmo_run(name, dim, budget, seed):
         def get_bounds(self):
             return work.bounds
 
-    problem = getattr(pygmo, work.pygmo)(dim) if work.pygmo else InPython()
+    problem = getattr(pygmo, work.pygmo)(work.problem.dim) if work.pygmo else InPython()
     colony = pygmo.population(problem, 25, seed=seed)
     cycles = max(1, (budget - 25) // 50)
     search = pygmo.algorithm(pygmo.bee_colony(cycles if work.target == -np.inf else 30, 1500, seed))

@@ -21,7 +21,7 @@ import jax_meabc as jm
 PAIRS = 9
 OURS = ("run_batch", "jit(vmap(run))", "meabc_plus")
 LOOPS = ("pygmo", "SciPy DE", "NiaPy ABC")  # one run at a time, in a process for each core
-TARGET_PROBLEMS = ("f1", "f5", "f7", "f9", "f11", "f12", "f16", "E1")
+TARGET_PROBLEMS = ("f1", "f5", "f7", "f9", "f11", "f12", "f16", "E1", "rosenbrock", "rastrigin")
 
 
 @functools.lru_cache(maxsize=len(CONTENDERS))

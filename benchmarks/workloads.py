@@ -19,6 +19,7 @@ class Workload:
     problem: jm.Problem
     rows: Callable
     pygmo: str | None = None
+    error: float = 0.0
 
     @property
     def bounds(self):
@@ -59,11 +60,12 @@ FORMULAS = {
 
 @functools.cache
 def workload(name, dim=None):
-    """One of `FORMULAS`, or one of the paper's problems with its target."""
+    """A formula in `dim` dimensions. Without `dim`, a problem with a target."""
     if name not in FORMULAS:
-        problem = jm.problems.get(name)
-        compiled = jax.jit(jax.vmap(problem.objective))
-        return Workload(problem, lambda x: np.asarray(compiled(x)))
+        facts = jm.problems.info(name)
+        compiled = jax.jit(jax.vmap(facts.objective))
+        return Workload(facts.problem(), lambda x: np.asarray(compiled(x)), error=facts.error)
     formula, low, high, twin = FORMULAS[name]
-    problem = jm.Problem(functools.partial(formula, jnp), np.full(dim, float(low)), high)
-    return Workload(problem, functools.partial(formula, np), twin)
+    lower, target = np.full(dim or 10, float(low)), None if dim else 1e-5
+    problem = jm.Problem(functools.partial(formula, jnp), lower, high, target=target)
+    return Workload(problem, functools.partial(formula, np), twin, target or 0.0)

@@ -41,9 +41,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jax-meabc", description="Global optimisation in JAX.")
     parser.add_argument("--version", action="version", version=jm.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("list", help="show the built-in problems and algorithms").set_defaults(
-        act=_list
-    )
+    listing = commands.add_parser("list", help="show the built-in problems and algorithms")
+    listing.set_defaults(act=_list)
     run = commands.add_parser("run", help="solve one problem from several seeds")
     study = commands.add_parser("study", help="compare algorithms; by default, as the paper does")
 
@@ -134,51 +133,55 @@ def _check_plot(path: Path) -> None:
         )
 
 
+def _problem(options: argparse.Namespace) -> tuple[jm.Problem, float | None]:
+    """The problem, and its optimum if that is known."""
+    if not is_reference(options.problem):
+        facts = problems.info(options.problem, options.dim)
+        return facts.problem(), facts.optimum
+    if options.dim is not None:
+        raise ValueError("--dim is for built-in problems; a file's bounds set its size")
+    return from_file(options.problem, jm.Problem), None
+
+
+def _algorithm(options: argparse.Namespace) -> jm.Algorithm:
+    name = options.algorithm
+    algorithm = from_file(name, jm.Algorithm) if is_reference(name) else algorithms.get(name)
+    return algorithm if options.penalty is None else algorithm.replace(penalty=options.penalty)
+
+
+def _solve(problem: jm.Problem, algorithm: jm.Algorithm, options: argparse.Namespace) -> jm.Result:
+    seeds = checks.size("--seeds", options.seeds, 1, checks.MAX_RUNS)
+    return jm.run_batch(
+        jax.random.split(jax.random.key(options.seed), seeds),
+        problem,
+        algorithm,
+        max_evals=options.max_evals,
+        patience=options.patience,
+        history=PLOT_MARKS if options.plot else 0,
+        progress=options.progress,
+        keep_state=False,
+        checkpoint=options.checkpoint,
+        checkpoint_every=options.checkpoint_every,
+    )
+
+
 def _run(options: argparse.Namespace) -> int:
     _set_up(options)
     if options.plot:
         _check_plot(options.plot)
-    if not is_reference(options.problem):
-        facts = problems.info(options.problem, options.dim)
-        problem, optimum = facts.problem(), facts.optimum
-    elif options.dim is None:
-        problem, optimum = from_file(options.problem, jm.Problem), None
-    else:
-        raise ValueError("--dim is for built-in problems; a file's bounds set its size")
-    if is_reference(options.algorithm):
-        algorithm = from_file(options.algorithm, jm.Algorithm)
-    else:
-        algorithm = algorithms.get(options.algorithm)
-    if options.penalty is not None:
-        algorithm = algorithm.replace(penalty=options.penalty)
-    seeds = checks.size("--seeds", options.seeds, 1, checks.MAX_RUNS)
+    (problem, optimum), algorithm = _problem(options), _algorithm(options)
     try:
-        code, result = (
-            0,
-            jm.run_batch(
-                jax.random.split(jax.random.key(options.seed), seeds),
-                problem,
-                algorithm,
-                max_evals=options.max_evals,
-                patience=options.patience,
-                history=PLOT_MARKS if options.plot else 0,
-                progress=options.progress,
-                keep_state=False,
-                checkpoint=options.checkpoint,
-                checkpoint_every=options.checkpoint_every,
-            ),
-        )
+        code, result = 0, _solve(problem, algorithm, options)
     except jm.Interrupted as interruption:
         code, result = INTERRUPTED, interruption.result
         saved = f"; repeat the command to continue from {options.checkpoint}"
         print(f"jax-meabc: interrupted{saved if options.checkpoint else ''}", file=sys.stderr)
-    title = f"{options.problem}: {algorithm.name}, {seeds:,} seed{'s' * (seeds > 1)}"
-    goal = "" if problem.target is None else f", target {float(problem.target):.10g}"
+    title = f"{options.problem} by {algorithm.name}"
+    goal = "" if problem.target is None else f", to a target of {float(problem.target):.10g}"
     print(_as_json(result, options) if options.json else f"{title}{goal}\n{result}")
     if options.plot and code == 0:
-        jm.study.plots.batch_convergence(result, options.max_evals, optimum, title).savefig(
-            options.plot, dpi=150
-        )
+        figure = jm.study.plots.batch_convergence(result, options.max_evals, optimum, title)
+        figure.savefig(options.plot, dpi=150)
     return code
 
 

@@ -35,11 +35,8 @@ class Brood(NamedTuple):
 
 def _unplaced(colony: Colony) -> Population:
     """Members that any trial replaces."""
-    episode, dim = Episode.fresh(colony), len(colony.best.x)
-    x, ones = (
-        jnp.zeros((MEMBERS, dim), colony.best.x.dtype),
-        jnp.ones_like(colony.best.x, shape=SLOTS),
-    )
+    episode, best = Episode.fresh(colony), colony.best.x
+    x, ones = jnp.zeros((MEMBERS, len(best)), best.dtype), jnp.ones(SLOTS, best.dtype)
     worst = jax.tree.map(lambda leaf: jnp.full(MEMBERS, leaf), episode.best)
     return Population(replace(worst, x=x), x, 0.5 * ones, 0.95 * ones, jnp.int32(-1), episode)
 
@@ -56,10 +53,8 @@ def breed(colony: Colony, population: Population, key: draws.Key, task: Task) ->
     rate = jnp.clip(take(population.rates, slot) + 0.1 * v * (1 + 1.2 * v * v), 0, 1)
     guide = take(in_order(ranks(population.members, colony.slack), ELITE), place)
     first, second = draws.partners(words[2:4], own, MEMBERS)
-    pool, second = (
-        jnp.concatenate([x, population.archive]),
-        second + MEMBERS * draws.index(rest, 2)[0],
-    )
+    pool = jnp.concatenate([x, population.archive])
+    second += MEMBERS * draws.index(rest, 2)[0]
     mutant = x + scale[:, None] * (take(x, guide) - x + take(x, first) - take(pool, second))
     lower, upper = task.box.lower[None], task.box.upper[None]
     mutant = jnp.where(mutant < lower, (x + lower) / 2, mutant)

@@ -28,9 +28,8 @@ def of_numbers(*trees: PyTree) -> str:
 @jax.jit
 def _samples(problem: Problem) -> Any:
     task = Task.of(problem)
-    shares = (np.arange(1, 4)[:, None] * np.sqrt(np.arange(problem.dim) + 2.5) % 1).astype(
-        problem.dtype
-    )
+    irrational = np.sqrt(np.arange(problem.dim) + 2.5)
+    shares = (np.arange(1, 4)[:, None] * irrational % 1).astype(problem.dtype)
     keys = jax.random.split(jax.random.key(0), len(shares)) if problem.noisy else None
     found, _ = task.evaluate(task.box.lower[None] + shares * task.box.width[None], keys)
     return None if problem.noisy else found.value, found.violation
