@@ -156,10 +156,10 @@ def test_best_so_far_move(setting, everywhere):
 
 def test_modified_move(setting):
     colony, key, naive = setting
-    words = draws.words(key, 5, SN)
-    partner, phi = draws.partner(words[0], ALL, SN), 0.7 * (2 * draws.unit(words[1], float) - 1)
-    moves = draws.crossover(words[2:], 0.4, DIM, float)
-    naive.bees(range(SN), naive.x + moves * phi[:, None] * (naive.x - naive.x[partner]))
+    words = draws.words(key, 9, SN)
+    partner, phi = draws.partner(words[0], ALL, SN), 1.4 * draws.unit(words[1:6].T, float) - 0.7
+    moves = draws.crossover(words[6:], 0.4, DIM, float)
+    naive.bees(range(SN), naive.x + moves * phi * (naive.x - naive.x[partner]))
     naive.check(apply(phases.Employed(phases.ModifiedMove(0.4, 0.7)), colony, key))
 
 

@@ -94,9 +94,9 @@ class BestSoFarMove:
 
 @node
 class ModifiedMove:
-    """MABC: each coordinate, and always one, moves by φ(x_ij − x_kj) with probability `rate`.
+    """MABC: each coordinate, and always one, moves by φ_j(x_ij − x_kj) with probability `rate`.
 
-    A bee has one partner and one φ, uniform in ±`scale` times the factor of `OneFifthRule`.
+    A bee has one partner. φ is uniform in ±`scale` times the factor of `OneFifthRule`.
     """
 
     rate: Any = 0.4
@@ -107,12 +107,12 @@ class ModifiedMove:
         checks.settle(self, rate=rate, scale=checks.real("scale", self.scale, 0))
 
     def words(self, dim: int) -> int:
-        return 3 + draws.mask_words(dim)
+        return 2 + dim + draws.mask_words(dim)
 
     def __call__(self, colony: Colony, origin: Array, words: Array) -> Array:
-        x = colony.sources.x
+        x, dim = colony.sources.x, colony.sources.x.shape[1]
         scale = self.scale * colony.memory.get("scale_factor", 1)
         own, other = take(x, origin), take(x, draws.partner(words[0], origin, colony.size))
-        phi = scale * (2 * draws.unit(words[1], x.dtype) - 1)
-        moves = draws.crossover(words[2:], self.rate, x.shape[1], x.dtype)
-        return jnp.where(moves, own + phi[:, None] * (own - other), own)
+        phi = scale * (2 * draws.unit(words[1 : 1 + dim].T, x.dtype) - 1)
+        moves = draws.crossover(words[1 + dim :], self.rate, dim, x.dtype)
+        return jnp.where(moves, own + phi * (own - other), own)

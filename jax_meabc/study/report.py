@@ -15,13 +15,14 @@ from jax_meabc.study.statistics import Summary
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 78em; margin: 2em auto; padding: 0 1em }
+       max-width: 92em; margin: 2em auto; padding: 0 1em }
 p { max-width: 52em } img { max-width: 100% } .wide { overflow-x: auto }
 table { border-collapse: collapse; font-size: 12px; font-variant-numeric: tabular-nums }
-th, td { padding: 2px 8px; text-align: right; white-space: nowrap }
+th, td { padding: 2px 6px; text-align: right; white-space: nowrap }
 tbody { border-top: 1px solid #c5ccd6 } tbody:nth-child(even) { background: #f4f6f9 }
 .paper { color: #a3500a; font-style: italic } small { color: #5b6675 }
-td .paper { display: inline-block; min-width: 4.4em }
+td .paper { display: inline-block; min-width: 4.4em } .signs td .paper { min-width: 1.3em }
+td { border-left: 1px solid #dde2e9 }
 """
 
 
@@ -76,7 +77,7 @@ def _sections(study: Study) -> Iterator[str]:
             yield f"""<h2>{title}: wins and losses (Table {table + 1})</h2>
 <p>+ is a win by SR, or else by AFE if any run succeeded, or else by ME. The paper's signs are
 worked out from its figures by the same rule; a few of its printed signs differ.</p>"""
-            yield tables.verdicts(study, problems)
+            yield f'<div class="signs">{tables.verdicts(study, problems)}</div>'
         heading = f"{title}: performance index (Fig. {figure})"
         yield _figure(heading, plots.performance, study, problems)
     yield _figure("Median convergence (Fig. 5)", plots.convergence, study, study.problems)

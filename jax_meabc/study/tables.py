@@ -89,9 +89,7 @@ def rank_tests(study: Study) -> str:
         return statistics.rank_test(*np.split(statistics.merit_order(*pooled), [len(a.nfev)]))
 
     def cell(p_value: float, chance: float) -> str:
-        finding = (
-            "no clear difference" if p_value >= ALPHA else "better" if chance > 0.5 else "worse"
-        )
+        finding = "unclear" if p_value >= ALPHA else "better" if chance > 0.5 else "worse"
         return _cell(finding, note=f"p = {p_value:.1g}")
 
     tests = np.array([[test(problem, rival) for rival in rivals] for problem in study.problems])
