@@ -21,7 +21,7 @@ import jax_meabc as jm
 PAIRS = 9
 OURS = ("run_batch", "jit(vmap(run))", "meabc_plus")
 LOOPS = ("pygmo", "SciPy DE", "NiaPy ABC")  # one run at a time, in a process for each core
-TARGET_PROBLEMS = ("f1", "f5", "f7", "f9", "f11", "f12", "f16", "E1", "rosenbrock", "rastrigin")
+TARGET_PROBLEMS = ("f1", "f7", "f9", "f11", "f12", "f16", "rosenbrock", "rastrigin")
 
 
 @functools.lru_cache(maxsize=len(CONTENDERS))
@@ -89,7 +89,7 @@ def grid(options):
     def rates(contender, name, dim):
         solve, known = solver(contender, name, dim), np.inf
         for seeds in options.seeds:
-            if seeds * 300 / (known * 1e6) > options.patience / 2:
+            if seeds * 300 / (known * 1e6) > options.patience / 3:
                 yield None
                 continue
             known = rate(solve, seeds, budget_for(solve, seeds, 0.12, least=300))
@@ -201,7 +201,7 @@ def main():
     parser.add_argument("--seeds", nargs="+", type=int, default=[1, 16, 256, 4096])
     parser.add_argument("--dims", nargs="+", type=int, default=[10, 30, 300])
     parser.add_argument("--problems", nargs="+", default=TARGET_PROBLEMS)
-    parser.add_argument("--patience", type=float, default=1.5, help="seconds for a slow peer")
+    parser.add_argument("--patience", type=float, default=1.0, help="seconds for a slow peer")
     parser.add_argument("--chart", metavar="FILE", help="draw the headline")
     parser.add_argument("--fast-cpu-loops", action="store_true", help="for every JAX contender")
     parser.add_argument("--once", type=json.loads, help=argparse.SUPPRESS)

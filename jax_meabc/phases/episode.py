@@ -43,7 +43,7 @@ class Episode(NamedTuple):
         size = jnp.maximum(4 * jnp.finfo(behind.dtype).eps * abs(self.best.value), share * behind)
         return jnp.where(size < jnp.inf, size, 0)
 
-    def is_spent(self, colony: Colony, values: Array, share: float, max_idle: int) -> Array:
+    def is_spent(self, colony: Colony, values: Array, share: float, max_idle: Array | int) -> Array:
         """Whether a population with these values has converged, or has long gained nothing."""
         flat = values.max() - values.min() <= self.negligible(colony, share)
         return self.idle > jnp.where(flat, 0, max_idle)

@@ -24,11 +24,12 @@ from jax_meabc.pytree import node, static
 
 MAX_BLOCKS = 64
 GROWTH = 3  # of the population, from one large episode to the next
-SIGMA = 0.2  # at the start, in widths of the box; a local episode takes up to 100 times less
-LOCAL_COST = 2  # large episodes get this many times the evaluations of local ones
+SIGMA = 0.2  # at the start, in box widths; large episodes take half, local ones down to 1%
+# Large episodes get this many times the evaluations of local ones, by which kind last led.
+LARGE_LEADS, LOCAL_LEADS = 6, 2
 NEAR_BEST = 0.15  # the share of local episodes that start at the best point
 HOPELESS = 0.03  # see `Episode.negligible`
-MAX_IDLE = 4
+MAX_IDLE_LOCAL, MAX_IDLE_LARGE = 4, 6  # a large population is slow to beat its luckiest sample
 
 
 def block_size(dim: int) -> int:
@@ -40,6 +41,7 @@ class Schedule(NamedTuple):
     blocks: Array  # in a generation of this episode
     largest: Array  # in a generation of the last large episode
     local: Array  # whether this episode is a small, local one
+    local_leads: Array  # whether the last episode to end in the lead had one block
     balance: Array  # blocks spent on large episodes, less the weighted blocks on local ones
 
 
@@ -87,7 +89,8 @@ def _learnt(colony: Colony, strategy: Strategy, last: tuple[Array, Array], box: 
 
     total = _sums(colony, strategy, schedule.blocks - 1, *last)
     total = lax.fori_loop(np.int32(0), schedule.blocks - 1, add_block, total)
-    spent = schedule.blocks.astype(box.dtype) * jnp.where(schedule.local, -LOCAL_COST, 1)
+    local_cost = jnp.where(schedule.local_leads, LOCAL_LEADS, LARGE_LEADS)
+    spent = (schedule.blocks * jnp.where(schedule.local, -local_cost, 1)).astype(box.dtype)
     return strategy._replace(
         gaussian=strategy.gaussian.updated(total, _rates(strategy), box.width),
         schedule=schedule._replace(balance=schedule.balance + spent),
@@ -100,20 +103,23 @@ def _is_over(colony: Colony, strategy: Strategy, box: Box) -> Array:
     reach = strategy.gaussian.reach
     resolution = jnp.finfo(box.dtype).eps * (abs(strategy.gaussian.mean) + 1e-4 * box.width)
     lost = jnp.all(reach * box.width <= resolution) | ~(reach.max() < 1e3)
-    return lost | strategy.episode.is_spent(colony, strategy.scores.value[0], HOPELESS, MAX_IDLE)
+    max_idle = jnp.where(strategy.schedule.local, MAX_IDLE_LOCAL, MAX_IDLE_LARGE)
+    return lost | strategy.episode.is_spent(colony, strategy.scores.value[0], HOPELESS, max_idle)
 
 
 def _restarted(colony: Colony, strategy: Strategy, key: draws.Key, box: Box) -> Strategy:
-    _, largest, _, balance = strategy.schedule
+    blocks, largest, _, local_leads, balance = strategy.schedule
+    leads = strategy.episode.best.value <= colony.best.value
+    local_leads = jnp.where(leads, blocks == 1, local_leads)
     place_key, choice_key = draws.split(key, 2)
     depth, chance = draws.two_units(draws.words(choice_key), box.dtype)
     local = balance > 0
     largest = jnp.where(local, largest, jnp.minimum(GROWTH * largest, MAX_BLOCKS))
     mean = jnp.where(local & (chance < NEAR_BEST), colony.best.x, box.sample(place_key, 1)[0])
-    sigma = SIGMA * jnp.where(local, 0.01**depth, 1)
+    sigma = SIGMA * jnp.where(local, 0.01**depth, 0.5)
     return strategy._replace(
         gaussian=Gaussian.around(box.unfold(box.confine(mean)), sigma),
-        schedule=Schedule(jnp.where(local, 1, largest), largest, local, balance),
+        schedule=Schedule(jnp.where(local, 1, largest), largest, local, local_leads, balance),
         episode=Episode.fresh(colony),
     )
 
@@ -170,7 +176,9 @@ class MatrixAdaptation:
         mean = task.box.unfold(colony.sources[colony.leader].x)
         strategy = Strategy(
             gaussian=Gaussian.around(mean, jnp.asarray(SIGMA, mean.dtype)),
-            schedule=Schedule(one, one, jnp.bool_(False), jnp.zeros((), mean.dtype)),
+            schedule=Schedule(
+                one, one, jnp.bool_(False), jnp.bool_(True), jnp.zeros((), mean.dtype)
+            ),
             episode=episode,
             scores=jax.tree.map(lambda worst: jnp.full(shape, worst), episode.best),
             block=jnp.int32(0),

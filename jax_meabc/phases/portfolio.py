@@ -31,8 +31,8 @@ class Portfolio:
 
     searches: tuple[Phase, ...]
     shares: tuple[Any, ...]
-    holder_bonus: Any = 1.5
-    credit_bonus: Any = 6.0
+    holder_bonus: Any = 3.0
+    credit_bonus: Any = 3.0
     branches: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
