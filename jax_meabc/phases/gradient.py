@@ -34,7 +34,7 @@ def _update(optimizer: Any, slope: Array, state: PyTree, y: Array, value: Array,
     """The next point and state, and how many points a line search evaluated on the way."""
     import optax  # here, because it is slow to import
 
-    calls = []
+    calls: list[None] = []
 
     def value_fn(y: Array) -> Array:
         calls.append(None)
