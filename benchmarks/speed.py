@@ -10,6 +10,7 @@ import json
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from common import CORES, machine, table, text, timed
@@ -142,8 +143,14 @@ def once(contender, dim, seeds, budget):
         seconds, _ = timed(lambda: jm.run(0, problem, max_evals=budget))
     else:
         seconds, _ = timed(solver(contender, "rosenbrock", dim), seeds, budget)
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit]))
+    print(json.dumps([seconds, peak_megabytes()]))
+
+
+def peak_megabytes():
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    # On Linux, getrusage would report the parent's peak.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def first_call(options):
