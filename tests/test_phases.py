@@ -11,7 +11,8 @@ from support import cube, rosenbrock
 
 import jax_meabc as jm
 from jax_meabc import draws, phases
-from jax_meabc.phases import gaussian, levy, scale_factor
+from jax_meabc.phases.comparators import levy, scale_factor
+from jax_meabc.phases.searches import gaussian
 from jax_meabc.pytree import replace
 
 SN, DIM = 9, 5

@@ -12,7 +12,7 @@ from jax_meabc.colony import Colony, better
 from jax_meabc.model import checks
 from jax_meabc.model.host import Host
 from jax_meabc.model.task import Points, Task
-from jax_meabc.phases.episode import Episode
+from jax_meabc.phases.searches.episode import Episode
 from jax_meabc.pytree import PyTree, node, select, static
 
 # Steps without gain after which a descent starts afresh. Momentum swings before it settles.

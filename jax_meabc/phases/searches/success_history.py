@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax_meabc import draws
 from jax_meabc.colony import Colony, argbest, in_order, ranks
 from jax_meabc.model.task import Points, Task, take
-from jax_meabc.phases.episode import Episode
+from jax_meabc.phases.searches.episode import Episode
 from jax_meabc.pytree import node, replace, select
 
 MEMBERS, ELITE, GENERATIONS = 24, 5, 3

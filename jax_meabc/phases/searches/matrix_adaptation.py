@@ -18,8 +18,8 @@ from jax_meabc.colony import Colony, ahead, argbest
 from jax_meabc.model import checks
 from jax_meabc.model.box import Box
 from jax_meabc.model.task import Points, Task, take
-from jax_meabc.phases.episode import Episode, score
-from jax_meabc.phases.gaussian import Gaussian, Rates, Sums
+from jax_meabc.phases.searches.episode import Episode, score
+from jax_meabc.phases.searches.gaussian import Gaussian, Rates, Sums
 from jax_meabc.pytree import node, static
 
 MAX_BLOCKS = 64

@@ -6,8 +6,8 @@ from jax import lax
 from jax_meabc import draws
 from jax_meabc.colony import Colony
 from jax_meabc.model.task import Task
-from jax_meabc.phases.episode import Episode
 from jax_meabc.phases.phase import Phase, prepare_all, run_all, total_cost
+from jax_meabc.phases.searches.episode import Episode
 from jax_meabc.pytree import node, replace
 
 HOPELESS = 0.02  # see `Episode.negligible`

@@ -1,0 +1,1 @@
+"""The operators that only the paper's comparators use."""
