@@ -16,17 +16,17 @@ from jax_meabc.algorithms import (
     oblfabc,
     sflsde,
 )
+from jax_meabc.api import resume, run, run_batch
+from jax_meabc.backend import enable_fast_cpu_loops
 from jax_meabc.colony import Colony
 from jax_meabc.model.host import host
 from jax_meabc.model.problem import Problem
 from jax_meabc.model.task import Task
-from jax_meabc.solver.api import resume, run, run_batch
-from jax_meabc.solver.batch import Interrupted
-from jax_meabc.solver.checkpoint import load, save
-from jax_meabc.solver.cpu import enable_fast_cpu_loops
+from jax_meabc.runtime.batch import Interrupted
+from jax_meabc.runtime.checkpoint import load, save
+from jax_meabc.scipy_adapter.minimize import minimize
 from jax_meabc.solver.cycle import init, step
 from jax_meabc.solver.result import Result, Status
-from jax_meabc.solver.scipy_style import minimize
 
 __version__ = "0.1.0"
 

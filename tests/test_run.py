@@ -10,7 +10,7 @@ from support import assert_same, cube, keys, output, python, rosenbrock, sphere
 
 import jax_meabc as jm
 from jax_meabc import Status
-from jax_meabc.solver import inspection
+from jax_meabc.model import inspection
 
 PROBLEM = cube(rosenbrock, target=0.05)
 

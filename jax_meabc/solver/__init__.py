@@ -1,1 +1,1 @@
-"""Running an algorithm on a problem. Nothing here knows an algorithm's insides."""
+"""A run in pure JAX: its start, its cycles, the loop and the result."""

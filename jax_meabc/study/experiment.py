@@ -14,14 +14,14 @@ from tqdm.auto import tqdm
 
 from jax_meabc import algorithms as recipes
 from jax_meabc.algorithms import Algorithm
+from jax_meabc.api import run_batch
 from jax_meabc.files import PathLike
 from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem
 from jax_meabc.problems import CATALOGUE, info
-from jax_meabc.solver.api import run_batch
+from jax_meabc.runtime.driver import usable_cores
+from jax_meabc.runtime.fingerprint import of_problem, settings_of
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
-from jax_meabc.solver.driver import usable_cores
-from jax_meabc.solver.fingerprint import of_problem, settings_of
 from jax_meabc.solver.job import Job
 from jax_meabc.study.cells import Cell
 from jax_meabc.study.folder import Folder

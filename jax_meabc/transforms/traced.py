@@ -8,13 +8,13 @@ from jax import lax
 
 from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
+from jax_meabc.model.inspection import evaluation
 from jax_meabc.pytree import PyTree, is_traced, replace
-from jax_meabc.solver.closures import opened, plainly_typed, varies, varying_like
-from jax_meabc.solver.derivatives import differentiable
-from jax_meabc.solver.inspection import evaluation
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, one_by_one, summarise
 from jax_meabc.solver.result import Result
+from jax_meabc.transforms.closures import opened, plainly_typed, varies, varying_like
+from jax_meabc.transforms.derivatives import differentiable
 
 FUNCTIONS = ("objective", "inequalities", "equalities")
 

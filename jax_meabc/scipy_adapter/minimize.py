@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jax_meabc.algorithms import Algorithm, meabc_plus
-from jax_meabc.model.scipy_problem import from_scipy
-from jax_meabc.solver.api import resume, run
+from jax_meabc.api import resume, run
+from jax_meabc.scipy_adapter.problem import from_scipy
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
 from jax_meabc.solver.result import Result, Status
 

@@ -15,9 +15,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jax_meabc.model.box import Box, flatten
 from jax_meabc.model.problem import as_tuple
 from jax_meabc.pytree import PyTree, replace
-from jax_meabc.solver.closures import opened
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result
+from jax_meabc.transforms.closures import opened
 
 MAX_HESSIAN = 4096  # variables; the derivative of x factors a dense Hessian
 NEAR = 0.01  # how far from a stationary point x may be, in widths of the box

@@ -15,9 +15,9 @@ from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.model.host import original_errors
 from jax_meabc.pytree import PyTree, replace
+from jax_meabc.runtime.ledger import Ledger
+from jax_meabc.runtime.program import Plan, program
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.ledger import Ledger
-from jax_meabc.solver.program import Plan, program
 from jax_meabc.solver.result import Status
 
 SLICE_SECONDS = 0.15

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 from jax_meabc.colony import Colony
+from jax_meabc.model.inspection import largest_matrix
 from jax_meabc.pytree import PyTree, is_key, replace
-from jax_meabc.solver import traced
-from jax_meabc.solver.checkpoint import Checkpoints
-from jax_meabc.solver.driver import Driver, Watcher, usable_cores
-from jax_meabc.solver.inspection import largest_matrix
+from jax_meabc.runtime.checkpoint import Checkpoints
+from jax_meabc.runtime.driver import Driver, Watcher, usable_cores
+from jax_meabc.runtime.ledger import Ledger
+from jax_meabc.runtime.program import Plan, size_in_bytes
+from jax_meabc.runtime.progress import progress_bar
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.ledger import Ledger
-from jax_meabc.solver.program import Plan, size_in_bytes
-from jax_meabc.solver.progress import progress_bar
 from jax_meabc.solver.result import Result
+from jax_meabc.transforms import traced
 
 KEPT_STATE_BYTES = 2**26  # a larger batch keeps its states only when asked
 LEAST_BATCH, LEAST_MATRIX = 8, 64  # runs, and numbers

@@ -18,8 +18,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jax_meabc.colony import Colony
+from jax_meabc.model.inspection import suits_one_kernel
 from jax_meabc.pytree import PyTree
-from jax_meabc.solver.inspection import suits_one_kernel
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, one_by_one, summarise
 from jax_meabc.solver.result import Result

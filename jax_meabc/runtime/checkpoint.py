@@ -11,8 +11,8 @@ from jax_meabc.colony import Colony
 from jax_meabc.files import PathLike, read_archive, write_archive
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import replace
+from jax_meabc.runtime.ledger import Ledger
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.ledger import Ledger
 from jax_meabc.solver.loop import layout
 
 FORMAT, VERSION = "jax-meabc checkpoint", 1

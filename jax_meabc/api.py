@@ -12,16 +12,16 @@ from jax_meabc.files import PathLike
 from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem, checked_args
 from jax_meabc.pytree import PyTree, array_module, is_traced, replace
-from jax_meabc.solver import fingerprint
+from jax_meabc.runtime import fingerprint
+from jax_meabc.runtime.batch import Options, finish_eagerly, finish_traced
+from jax_meabc.runtime.checkpoint import Checkpoints, check_layout
 from jax_meabc.solver import keys as key_words
-from jax_meabc.solver.batch import Options, finish_eagerly, finish_traced
-from jax_meabc.solver.checkpoint import Checkpoints, check_layout
 from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state
 from jax_meabc.solver.history import rescaled
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import layout, unstarted
 from jax_meabc.solver.result import Result
-from jax_meabc.solver.traced import is_being_traced
+from jax_meabc.transforms.traced import is_being_traced
 
 
 def run(

@@ -1,0 +1,1 @@
+"""The way in for programs written against `scipy.optimize`."""

@@ -1,0 +1,1 @@
+"""How a run behaves under `vmap`, `shard_map` and `grad`."""
