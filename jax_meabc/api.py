@@ -1,5 +1,6 @@
 """`run`, `run_batch` and `resume`: check the arguments, make the states, and finish them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax_meabc.files import PathLike
 from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem, checked_args
 from jax_meabc.pytree import PyTree, array_module, is_traced, replace
-from jax_meabc.runtime import fingerprint
+from jax_meabc.runtime import fingerprint, restoring
 from jax_meabc.runtime.batch import Options, finish_eagerly, finish_traced
 from jax_meabc.runtime.checkpoint import Checkpoints, check_layout
 from jax_meabc.solver import keys as key_words
@@ -20,6 +21,7 @@ from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state
 from jax_meabc.solver.history import rescaled
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import layout, unstarted
+from jax_meabc.solver.recorded import recorded_job
 from jax_meabc.solver.result import Result
 from jax_meabc.transforms.traced import is_being_traced
 
@@ -51,8 +53,9 @@ def run(
     >>> print(np.round(run(0, problem, max_evals=5000).x, 3))
     [1. 1.]
     """
-    job = Job.of(problem, algorithm, patience)
+    job = _job_for(Job.of(problem, algorithm, patience), None, ())
     states = _new_states(job, key_words.root(key), x0, max_evals, history)
+    _warn_of_no_cycle(job, max_evals)
     return _finish(job, None, states, Options(progress))
 
 
@@ -88,19 +91,19 @@ def run_batch(
         vectorize: Whether to advance runs as a true batch; by default, where that is faster.
     """
     roots = key_words.roots(keys)
-    checks.size("the number of runs", len(roots), 1, checks.MAX_RUNS)
     job = _job_for(Job.of(problem, algorithm, patience), args, (len(roots),))
     states = _new_states(job, roots, x0, max_evals, history)
-    saver = None
+    saver = saved = None
     if checkpoint is not None:
         if is_being_traced(job, args, states):
             raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
         every = checks.real("checkpoint_every", checkpoint_every, 0)
-        saver = Checkpoints(
-            checkpoint, every, fingerprint.of_call(job, args, roots, job.starts(x0))
-        )
-        if (saved := saver.restore(job)) is not None:
+        identity = fingerprint.of_call(job, args, roots, job.starts(x0))
+        saver = Checkpoints(checkpoint, every, job, identity)
+        if (saved := saver.restore(args)) is not None:
             states = _continued(job, saved, max_evals, history)
+    if saved is None:
+        _warn_of_no_cycle(job, max_evals)
     workers = None if workers is None else checks.size("workers", workers, 1, 4096)
     options = Options(progress, keep_state, saver, devices, workers, vectorize)
     return _finish(job, args, states, options)
@@ -122,6 +125,7 @@ def resume(
     """Continue a run or a batch until it has made `max_evals` evaluations in total.
 
     Pass the same problem, algorithm and `args` as before. By default the history keeps its length.
+    A state whose values the problem does not give is refused.
     """
     job = Job.of(problem, algorithm, patience)
     check_state(state, job)
@@ -130,7 +134,9 @@ def resume(
     if history is None:
         history = 0 if state.history is None else state.history.shape[-1]
     states = _continued(job, state, max_evals, history)
-    return _finish(job, args, states, Options(progress, keep_state, devices=devices))
+    if not is_being_traced(job, args, states):
+        restoring.refuse_foreign("the state", *restoring.verdicts(job, args, states))
+    return _finish(job, args, states, Options(progress, keep_state, devices=devices, resumed=True))
 
 
 def _job_for(job: Job, args: PyTree, batch: tuple[int, ...]) -> Job:
@@ -141,7 +147,19 @@ def _job_for(job: Job, args: PyTree, batch: tuple[int, ...]) -> Job:
                 f"args{jax.tree_util.keystr(path)} has shape {np.shape(leaf)}, but needs an entry "
                 f"for each run on its leading axis, {batch}; put shared data in Problem(args=...)"
             )
-    return job.with_args(jax.tree.map(lambda leaf: leaf[(0,) * len(batch)], args))
+    first = jax.tree.map(lambda leaf: leaf[(0,) * len(batch)] if batch else leaf, args)
+    return recorded_job(job.with_args(first))
+
+
+def _warn_of_no_cycle(job: Job, max_evals: Any) -> None:
+    sources, cost = job.algorithm.sources, job.algorithm.cost
+    if not is_traced(max_evals) and max_evals < sources + cost:
+        warnings.warn(
+            f"max_evals = {int(max_evals)} leaves no room for one cycle of {job.algorithm.name}, "
+            f"so the result is only the best of {sources} starting points; allow at least "
+            f"{sources + cost}, or use meabc_plus()",
+            stacklevel=3,
+        )
 
 
 def _marks(history: int) -> int:

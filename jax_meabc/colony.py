@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_meabc.model.task import Points, Task, take
+from jax_meabc.model.task import NOISE_KEYS, Points, Task, take
 from jax_meabc.pytree import PyTree, node, replace, select, static
 
 
@@ -144,8 +144,7 @@ class Colony:
         """Keys for the next `count` evaluations of a noisy objective."""
         if not task.problem.noisy:
             return None
-        # Threefry, because some of jax.random's samplers accept nothing else.
-        root = jax.random.wrap_key_data(self.key, impl="threefry2x32")
+        root = jax.random.wrap_key_data(self.key, impl=NOISE_KEYS)
         numbers = self.nfev + jnp.arange(count, dtype=jnp.int32)
         return jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
 

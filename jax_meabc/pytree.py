@@ -78,6 +78,24 @@ def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def as_numpy(leaf: Any) -> np.ndarray:
+    """A known leaf as a NumPy array; of a key, its words."""
+    if not is_key(leaf):
+        return np.asarray(leaf)
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(leaf))
+
+
+def plain_types(tree: PyTree) -> PyTree:
+    """The leaves' shapes and dtypes, without what a mesh adds to a type."""
+
+    def plain(leaf: Any) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    return jax.tree.map(plain, tree)
+
+
 def array_module(*trees: PyTree) -> ModuleType:
     """NumPy for known values, where JAX would compile every small operation; else `jax.numpy`."""
     return jnp if is_traced(*trees) else np

@@ -5,7 +5,7 @@ import os
 import jax
 import pytest
 
-# The suite's time is mostly compilation, and its runs are short.
+# The suite's time is mostly compilation, and its runs are short. test_shipped.py undoes this.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers may share a GPU
 jax.config.update("jax_enable_x64", True)

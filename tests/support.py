@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -55,3 +56,19 @@ def output(process):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program compiled meanwhile."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

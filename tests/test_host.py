@@ -1,5 +1,7 @@
 """NumPy functions, through `host` and `minimize`."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +79,8 @@ def test_minimize_a_jax_function_with_constraints_and_integers():
         fun, Bounds([0] * 3, [5] * 3), integrality=[1, 0, 0], constraints=[disc, rows], **QUICK
     )
     np.testing.assert_allclose(result.x, [2, 1, 1], atol=1e-3)
-    assert (result.success, result.constr_violation) == (True, 0)
+    assert result.success
+    assert result.constr_violation == pytest.approx(abs(result.x[1] - result.x[2]), rel=1e-6)
     assert len(calls) < 50  # compiled, not called point by point
 
 
@@ -104,3 +107,37 @@ def test_minimize_refuses_what_it_does_not_support():
         jm.minimize(rosen, [(0, 1)] * 2, constraints=Bounds(0, 1, keep_feasible=True))
     with pytest.raises(ValueError, match=r"x\[1\] needs finite"):
         jm.minimize(rosen, [(0, 1), (0, None)])
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e-9, 1.0])
+def test_equalities_of_any_size_are_met_and_their_residual_is_told(size):
+    def residuals(x):
+        return size * (x - np.array([1, 2]))
+
+    levels = NonlinearConstraint(lambda x: jnp.asarray(residuals(x)), 0, 0)
+    result = jm.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, constraints=levels, **QUICK)
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-4)
+    assert result.constr_violation == abs(residuals(result.x)).max() > 0
+    options = {"constraints": levels, "tolerance": size / 2} | QUICK
+    loose = jm.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * 2, **options)
+    np.testing.assert_allclose([*loose.x, loose.constr_violation / size], [0.5, 1.5, 0.5], 1e-4)
+
+
+def test_a_host_call_inside_a_jax_function_stays_on_one_thread():
+    inside, most = [], []
+
+    def slow(x):
+        inside.append(1)
+        time.sleep(1e-4)
+        most.append(len(inside))
+        inside.pop()
+        return x @ x
+
+    wrapped = jax.jit(jm.host(slow))
+    result = jm.run_batch(keys(8), cube(lambda x: wrapped(x) + x.sum()), max_evals=100)
+    assert most == [1] * int(result.nfev.sum())
+
+
+def test_a_float_index_on_the_host_is_explained():
+    with pytest.raises(IndexError, match=r"astype\(int\)"):
+        jm.run(0, cube(jm.host(lambda x: np.ones(9)[x[0]]), granularity=1))

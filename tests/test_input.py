@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,11 @@ def test_the_bounds_set_the_dtype(x64, bounds):
         (np.broadcast_to(0.0, 10**10), 1, {}, "10,000,000,000 variables"),
         ([0.2], [0.8], {"granularity": 1}, "no multiple"),
         ([0], [1], {"granularity": -1}, "granularity of 0"),
+        (np.float32(0), 2**24 + 9, {"granularity": 1}, "64-bit mode"),
+        (np.float32(0), 1e4, {"granularity": 1e-4}, "grid finer than float32"),
+        (np.float32(0), 1, {"granularity": 1e-60}, "grid finer than float32"),
+        (np.float32(1e8), 10**8 + 3, {}, "cannot tell apart"),
+        (2**53 + 1, 2**53 + 9, {"granularity": 1}, "grid finer than float64"),
         (0, 1, {"target": np.nan}, "target"),
         (0, 1, {"tolerance": -1}, "tolerance"),
     ],
@@ -111,6 +117,8 @@ def test_an_integer_of_shape_one_is_a_value():
         (lambda: jm.run(0, cube(), x0=[0, 0]), "shape"),
         (lambda: jm.run(0, cube(), x0=np.zeros((26, 3))), "26 points"),
         (lambda: jm.run(0, cube(dim=10**6), jm.meabc(sources=1000)), "fewer sources"),
+        (lambda: jm.run_batch(range(10**8 + 1), cube()), "number of runs"),
+        (lambda: jm.run_batch(range(10**30), cube()), "number of runs"),
         (lambda: jm.run(keys(2), cube()), "run_batch"),
         (lambda: jm.run_batch(keys(2)[0], cube()), "split"),
         (lambda: jm.run_batch(keys(2), cube(), args=np.ones(3)), "entry for each run"),
@@ -132,6 +140,14 @@ def test_bad_settings(call, message):
         (lambda: jm.run(0.5, cube()), "integer seed"),
         (lambda: jm.run(0, cube(inequalities=lambda x: x[0] < 1)), "a - b"),
         (lambda: cube(args={"name": "text"}), "functools.partial"),
+        (lambda: jm.run(0, cube(lambda x: jnp.arange(9.0)[x[0]])), r"astype\(int\)"),
+        (lambda: jm.run(0, cube(lambda x: np.arange(9.0)[x[0]])), r"astype\(int\)"),
+        (lambda: jm.run(0, cube(lambda x: [1.0, 2.0][x[0]])), r"astype\(int\)"),
+        (lambda: jm.run(0, cube(lambda x: jnp.take(jnp.ones(9), x[0]))), r"astype\(int\)"),
+        (
+            lambda: jm.Problem(sphere, *[eqx.nn.MLP(1, 1, 2, 1, key=keys(1)[0])] * 2),
+            "eqx.partition",
+        ),
         (lambda: jm.meabc_plus(optax.adam), "optax transformation"),
         (lambda: jm.Algorithm("mine", (sphere,)), "Custom"),
     ],
@@ -139,3 +155,24 @@ def test_bad_settings(call, message):
 def test_wrong_types(call, message):
     with pytest.raises(TypeError, match=message):
         call()
+
+
+@pytest.mark.usefixtures("without_x64")
+def test_a_grid_is_refused_just_where_float32_ends():
+    def solve(lower, upper):
+        return jm.run(0, jm.Problem(lambda x: x, lower, upper, granularity=1), max_evals=500)
+
+    with pytest.raises(ValueError, match="64-bit mode"):
+        solve(2**24 + 1, 2**24 + 9)
+    traced = jax.vmap(solve)(np.float32([2**24 - 9, 2**24]), np.float32([2**24, 2**24 + 8]))
+    assert traced.status.tolist() == [jm.Status.BUDGET, jm.Status.INVALID]
+    assert traced.x[0] == 2**24 - 9
+    assert np.isnan(traced.fun[1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_budget_with_no_room_for_a_cycle_warns_unless_resumed():
+    with pytest.warns(UserWarning, match="no room for one cycle"):
+        state = jm.run(0, cube(), max_evals=99).state
+    assert jm.resume(state, cube(), max_evals=99).nit == 0
+    assert jm.run(0, cube(), max_evals=100).nit == 1

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from support import assert_same, cube, keys, output, python, rosenbrock, sphere
+from support import assert_same, compilations, cube, keys, output, python, rosenbrock, sphere
 
 import jax_meabc as jm
 from jax_meabc import Status
@@ -89,11 +89,8 @@ def test_vmap_over_closures_bounds_targets_rates_and_budgets():
     assert (result.nfev[3:] == 0).all()
 
 
-def test_new_numbers_do_not_compile_again(caplog):
-    traces = []
-
+def test_new_numbers_do_not_compile_again():
     def objective(x, centre):
-        traces.append(1)
         return jnp.sum((x - centre) ** 2)
 
     def call(n):
@@ -102,12 +99,10 @@ def test_new_numbers_do_not_compile_again(caplog):
         jm.run_batch(range(n + 1), problem, max_evals=100 + n)
 
     call(0)
-    first = len(traces)
-    with jax.log_compiles():
+    with compilations() as seen:
         for n in range(1, 50):
             call(n)
-    assert len(traces) == first
-    assert "Compiling" not in caplog.text
+    assert not seen
 
 
 def test_seeds_and_all_kinds_of_key():

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_meabc.model.box import grid_range
+from jax_meabc.model.box import grid_range, is_too_fine
 from jax_meabc.model.checks import MAX_VARIABLES
 from jax_meabc.pytree import PyTree, array_module, is_traced
 
@@ -22,13 +22,18 @@ def _is_numbers(value: Any) -> bool:
 
 
 def _as_arrays(name: str, tree: PyTree) -> PyTree:
-    def convert(leaf: Any) -> Any:
+    def convert(path: Any, leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else array_module(leaf).asarray(leaf)
         if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-            raise TypeError(f"{name} must hold real numbers, not {leaf!r}")
+            place = f"{name}{jax.tree_util.keystr(path)}"
+            cure = (
+                "; to search a model's weights, take the bounds from `weights, rest = "
+                "eqx.partition(model, eqx.is_inexact_array)`, and call eqx.combine(x, rest)"
+            )
+            raise TypeError(f"{place} must hold real numbers, not {leaf!r:.60}{cure * bool(path)}")
         return array
 
-    return jax.tree.map(convert, tree, is_leaf=_is_numbers)
+    return jax.tree.map_with_path(convert, tree, is_leaf=_is_numbers)
 
 
 def _float_dtype(*trees: PyTree) -> np.dtype:
@@ -80,7 +85,9 @@ def _cast(array: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
 def _refuse(path: Any, wrong: Any, complaint: str, **arrays: Any) -> None:
     if np.any(wrong):
         position = tuple(np.argwhere(wrong)[0])
-        values = ", ".join(f"{name} = {array[position]:g}" for name, array in arrays.items())
+        values = ", ".join(
+            f"{name} = {float(array[position]):.10g}" for name, array in arrays.items()
+        )
         raise ValueError(f"{_variable(path, position)} {complaint} ({values})")
 
 
@@ -107,6 +114,25 @@ def _check_grid(path: Any, lower: Any, upper: Any, step: Any) -> None:
         _refuse(path, empty, complaint, lower=lower, upper=upper, granularity=step)
 
 
+def _check_resolution(path: Any, dtype: np.dtype, *stated: Any) -> None:
+    """Refuse bounds and a step, as the user wrote them, that `dtype` would round away."""
+    if is_traced(stated):
+        return
+    exact = np.broadcast_arrays(*(np.asarray(array, np.longdouble) for array in stated))
+    lower, upper, step = exact
+    cure = "shift or rescale the variable"
+    if dtype == np.float32:
+        mode = 'jax.config.update("jax_enable_x64", True)'
+        cure = f"use float64 bounds in 64-bit mode, after {mode}, or {cure}"
+    lost = (step > 0) & (step < np.finfo(dtype).tiny)
+    complaint = f"has a grid finer than {dtype} can hold; {cure}"
+    wrong = lost | is_too_fine(lower, upper, step, dtype)
+    _refuse(path, wrong, complaint, lower=lower, upper=upper, granularity=step)
+    merged = (lower < upper) & (lower.astype(dtype) == upper.astype(dtype))
+    complaint = f"has bounds that {dtype} cannot tell apart; {cure}"
+    _refuse(path, merged, complaint, lower=lower, upper=upper)
+
+
 def checked_bounds(lower: PyTree, upper: PyTree, granularity: PyTree) -> tuple[PyTree, ...]:
     """Lower, upper and granularity (or None) as trees of one structure, shape and dtype."""
     dtype = _float_dtype(lower, upper)
@@ -128,24 +154,29 @@ def checked_bounds(lower: PyTree, upper: PyTree, granularity: PyTree) -> tuple[P
             f"lower and upper give x {amount} variables; a problem has 1 to {MAX_VARIABLES:,}"
         )
 
+    stated = (lower, upper)
     lows = [_cast(low, shape, dtype) for low, shape in zip(lows, shapes, strict=True)]
     highs = [_cast(high, shape, dtype) for high, shape in zip(highs, shapes, strict=True)]
     for path, low, high in zip(paths, lows, highs, strict=True):
         _check_interval(path, low, high)
     lower, upper = jax.tree.unflatten(structure, lows), jax.tree.unflatten(structure, highs)
     if granularity is None:
+        jax.tree.map_with_path(
+            lambda path, *ends: _check_resolution(path, dtype, *ends, 0), *stated
+        )
         return lower, upper, None
 
-    def checked_step(path: Any, low: Any, high: Any, step: Any) -> Any:
+    def checked_step(path: Any, low: Any, high: Any, step: Any, *ends: Any) -> Any:
         _common_shape(path, granularity=step, bounds=low)
         if step.ndim > low.ndim:
             raise ValueError(f"{_variable(path)} is one number, so its granularity must be too")
+        _check_resolution(path, dtype, *ends, step)
         step = _cast(step, low.shape, dtype)
         _check_grid(path, low, high, step)
         return step
 
     steps = _match("granularity", _as_arrays("granularity", granularity), lower, "lower")
-    return lower, upper, jax.tree.map_with_path(checked_step, lower, upper, steps)
+    return lower, upper, jax.tree.map_with_path(checked_step, lower, upper, steps, *stated)
 
 
 def checked_starts(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jax_meabc.pytree import PyTree, array_module, node, static
 
@@ -25,6 +25,14 @@ def grid_range(lower: Any, upper: Any, step: Any) -> tuple[Any, Any]:
         xp.ceil(first - xp.minimum(play * abs(first), 0.25)),
         xp.floor(last + xp.minimum(play * abs(last), 0.25)),
     )
+
+
+def is_too_fine(lower: Any, upper: Any, step: Any, dtype: np.dtype) -> Any:
+    """Where neighbouring multiples of `step` would round to one number of the dtype."""
+    xp = array_module(lower, upper, step)
+    # The multiples of a power of two are exact, and so reach twice as far.
+    most = 2.0 ** np.finfo(dtype).nmant * xp.where(xp.frexp(step)[0] == 0.5, 2, 1)
+    return (step > 0) & (xp.maximum(abs(lower), abs(upper)) > most.astype(step.dtype) * step)
 
 
 def flatten(tree: PyTree) -> Array:
@@ -49,11 +57,12 @@ class Box:
         if granularity is not None:
             step = flatten(granularity)
             first, last = grid_range(low, high, step)
+            broken = is_too_fine(*lax.stop_gradient((low, high, step)), low.dtype)
             low, high = (
                 jnp.where(step > 0, jnp.clip(first * step, low, high), low),
                 jnp.where(step > 0, jnp.clip(last * step, low, high), high),
             )
-            broken = ~(jnp.isfinite(step) & (step >= 0)) | ((step > 0) & (first > last))
+            broken |= ~(jnp.isfinite(step) & (step >= 0)) | ((step > 0) & (first > last))
             low = jnp.where(broken, jnp.nan, low)
         return cls(low, high, step, structure, tuple(jnp.shape(leaf) for leaf in leaves))
 

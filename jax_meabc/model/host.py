@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_meabc.model.outputs import check_objective
+from jax_meabc.model.outputs import INDEX_CURE, check_objective, is_index_error
 from jax_meabc.pytree import PyTree, is_traced
+
+HOST_CALL = "jax_meabc_host_call"  # marks a call in a trace, however deep
 
 # XLA may call on any thread, and hands back only the text of an exception.
 _failures: collections.deque[BaseException] = collections.deque(maxlen=64)
@@ -26,7 +28,7 @@ def _callback(
     XLA's threads do not see a `jax.enable_x64` block, and would round them to 32 bits.
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, operands))
-    types = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     x64 = jax.config.jax_enable_x64
 
     def call(*sent: Any) -> np.ndarray:
@@ -38,6 +40,8 @@ def _callback(
             with jax.enable_x64(x64):
                 rows = fn(*jax.tree.unflatten(structure, arrays))
         except BaseException as error:
+            if is_index_error(error):
+                error.add_note(INDEX_CURE)
             _failures.append(error)
             raise
         with np.errstate(over="ignore"):
@@ -47,11 +51,16 @@ def _callback(
         leaf = jnp.stack([leaf.real, leaf.imag], -1) if jnp.iscomplexobj(leaf) else leaf
         return lax.bitcast_convert_type(leaf, jnp.uint32) if leaf.itemsize == 8 else leaf
 
-    words = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
-    received = jax.pure_callback(call, words, *map(pack, leaves), vmap_method="sequential")
+    def marked(*sent: Array) -> Array:
+        words = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
+        return jax.pure_callback(call, words, *sent, vmap_method="sequential")
+
+    marked.__name__ = HOST_CALL
+    received = jax.jit(marked)(*map(pack, leaves))
     return lax.bitcast_convert_type(received, dtype).reshape(shape)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Host:
     """A Python function and the way to call it from compiled code. Made by `host`."""

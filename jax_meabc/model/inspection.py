@@ -1,12 +1,11 @@
 """What one evaluation consists of, which decides how best to compile the loop around it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
 from jax_meabc.model.problem import Problem
+from jax_meabc.model.signature import operations
 from jax_meabc.model.task import Task
 from jax_meabc.pytree import PyTree
 
@@ -18,8 +17,7 @@ _LARGE_MATRIX = 2048  # numbers
 @jax.jit
 def _probe(problem: Problem) -> PyTree:
     task = Task.of(problem)
-    keys = jax.random.split(jax.random.key(0), 1) if problem.noisy else None
-    return task.evaluate(task.box.lower[None], keys)
+    return task.evaluate(task.box.lower[None], task.fixed_keys(1))
 
 
 def evaluation(problem: Problem) -> Any:
@@ -27,18 +25,11 @@ def evaluation(problem: Problem) -> Any:
     return jax.make_jaxpr(_probe)(problem)
 
 
-def _operations(jaxpr: Any) -> Iterator[Any]:
-    for operation in jaxpr.eqns:
-        yield operation
-        for inner in jaxprs_in_params(operation.params):
-            yield from _operations(inner)
-
-
 def largest_matrix(problem: Problem) -> int:
     """The size of the largest operand of a matrix product. Inner products do not count."""
     sizes = [
         operand.aval.size
-        for operation in _operations(evaluation(problem).jaxpr)
+        for operation in operations(evaluation(problem).jaxpr)
         if operation.primitive.name == "dot_general" and operation.outvars[0].aval.size > 1
         for operand in operation.invars
     ]
@@ -47,7 +38,8 @@ def largest_matrix(problem: Problem) -> int:
 
 def suits_one_kernel(problem: Problem) -> bool:
     """False where a library's routine is worth, or needs, a kernel of its own."""
-    names = {operation.primitive.name for operation in _operations(evaluation(problem).jaxpr)}
+    names = {operation.primitive.name for operation in operations(evaluation(problem).jaxpr)}
     words = {word for name in names for word in name.replace("-", "_").split("_")}
     refused = jax.__version_info__ < (0, 12) and not words.isdisjoint(_LIBRARY_CALLS)
-    return not refused and "callback" not in words and largest_matrix(problem) < _LARGE_MATRIX
+    calls_python = not words.isdisjoint({"callback", "print"})
+    return not refused and not calls_python and largest_matrix(problem) < _LARGE_MATRIX

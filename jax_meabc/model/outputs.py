@@ -1,11 +1,45 @@
-"""What the user's functions may return."""
+"""What the user's functions may return, and the cure for what they raise when traced."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_FLOAT_INDEX = ("indexer must", "scalar index", "indices must", "integer type", "only integers")
+INDEX_CURE = "variables are floats, even on a grid, so index with k.astype(int)"
+
+
+def is_index_error(error: BaseException) -> bool:
+    """Whether the error is that of a float used as an index."""
+    text = str(error).lower()
+    return isinstance(error, TypeError | IndexError | ValueError) and any(
+        sign in text for sign in _FLOAT_INDEX
+    )
+
+
+def traced_call(fn: Callable[..., Any], *inputs: Any) -> Any:
+    """`fn(*inputs)`, with JAX's errors for the usual slips put in the user's terms."""
+    try:
+        return fn(*inputs)
+    except _NEEDS_VALUES as error:
+        raise TypeError(
+            f"{getattr(fn, '__name__', 'the function')} uses NumPy, math or a Python `if` on "
+            "x, which JAX cannot trace; use jax.numpy, or wrap it: jax_meabc.host(fn). To look "
+            "a variable up in a table, write jnp.asarray(table)[k.astype(int)]"
+        ) from error
+    except Exception as error:
+        if not is_index_error(error):
+            raise
+        raise TypeError(f"{INDEX_CURE}, as in jnp.asarray(table)[k.astype(int)]") from error
 
 
 def _is_real(output: Any) -> bool:

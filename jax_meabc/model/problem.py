@@ -1,5 +1,6 @@
 """The problem as the user states it."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -18,6 +19,7 @@ from jax_meabc.pytree import PyTree, is_traced, node, static
 
 Function = Callable[..., Any]
 Constraints = Function | Sequence[Function] | None
+FUNCTIONS = ("objective", "inequalities", "equalities")
 
 
 @node
@@ -103,7 +105,8 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed, checked like a new problem."""
-        return Problem(**(vars(self) | changes))
+        stated = {field.name: getattr(self, field.name) for field in dataclasses.fields(Problem)}  # type: ignore[arg-type]
+        return Problem(**(stated | changes))
 
 
 def as_tuple(constraints: Constraints) -> tuple[Function, ...]:
@@ -118,7 +121,8 @@ def checked_args(args: PyTree) -> PyTree:
         if not (numeric or isinstance(leaf, jax.Array | int | float | complex)):
             raise TypeError(
                 f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but args may "
-                "hold only numbers and arrays; bind anything else with functools.partial"
+                "hold only numbers and arrays; bind anything else with functools.partial, or split "
+                "an Equinox module with eqx.partition"
             )
     return args
 

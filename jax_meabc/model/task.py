@@ -9,16 +9,11 @@ from jax import Array
 
 from jax_meabc.model.box import Box
 from jax_meabc.model.host import Host
-from jax_meabc.model.outputs import check_objective, constraint_leaves
+from jax_meabc.model.outputs import check_objective, constraint_leaves, traced_call
 from jax_meabc.model.problem import Function, Problem, as_tuple
 from jax_meabc.pytree import PyTree, node, replace
 
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+NOISE_KEYS = "threefry2x32"  # some of jax.random's samplers accept nothing else
 
 
 @node
@@ -66,6 +61,12 @@ class Task:
     def constrained(self) -> bool:
         return self.problem.inequalities is not None or self.problem.equalities is not None
 
+    def fixed_keys(self, count: int) -> Array | None:
+        """Keys for looking at a noisy objective outside any run."""
+        if not self.problem.noisy:
+            return None
+        return jax.random.split(jax.random.key(0, impl=NOISE_KEYS), count)
+
     def evaluate(self, x: Array, keys: Array | None) -> tuple[Points, Points]:
         """Confine the rows of `x` and evaluate them.
 
@@ -77,7 +78,7 @@ class Task:
         value = jnp.where(value < jnp.inf, value, jnp.inf)
         if not self.constrained:
             return Points(x, value, None), Points(x, value, None)
-        violation, broken = self._breaches(x)
+        violation, broken = self.breaches(x)
         found = Points(x, value, jnp.where(value < jnp.inf, violation, jnp.inf))
         if self.penalty is None:
             return found, found
@@ -107,15 +108,9 @@ class Task:
         return () if self.problem.args is None else (self.problem.args,)
 
     def _call(self, fn: Function, point: PyTree, *key: Array) -> Any:
-        try:
-            return fn(point, *self._shared, *key)
-        except _NEEDS_VALUES as error:
-            raise TypeError(
-                f"{getattr(fn, '__name__', 'the function')} uses NumPy, math or a Python `if` on "
-                "x, which JAX cannot trace; use jax.numpy, or wrap it: jax_meabc.host(fn)"
-            ) from error
+        return traced_call(fn, point, *self._shared, *key)
 
-    def _breaches(self, x: Array) -> tuple[Array, Array]:
+    def breaches(self, x: Array) -> tuple[Array, Array]:
         """For each row of `x`, the total violation and the number of constraints broken."""
         problem = self.problem
         parts = [self._breach(fn, x, None) for fn in as_tuple(problem.inequalities)]

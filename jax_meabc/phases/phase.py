@@ -1,7 +1,8 @@
 """The signature that all phases share."""
 
-from collections.abc import Sequence
-from typing import Protocol
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
 from jax_meabc.colony import Colony
 from jax_meabc.draws import Key
@@ -13,7 +14,8 @@ class Phase(Protocol):
 
     A phase that keeps state also has `prepare(colony, task) -> Colony`, which adds its entry
     to `colony.memory` when a run starts. One that chooses between costly alternatives sets
-    `branches = True`, since a true batch pays for them all.
+    `branches = True`, since a true batch pays for them all. One that takes the objective's
+    gradient sets `differentiates = True`.
     """
 
     def cost(self, sources: int) -> int:
@@ -21,6 +23,17 @@ class Phase(Protocol):
         ...
 
     def __call__(self, colony: Colony, key: Key, task: Task) -> Colony: ...
+
+
+def parts(settings: Any) -> Iterator[Any]:
+    """A phase, or each of several, and every phase and rule within."""
+    if isinstance(settings, tuple):
+        for item in settings:
+            yield from parts(item)
+    elif dataclasses.is_dataclass(settings) or callable(settings):
+        yield settings
+        if dataclasses.is_dataclass(settings):
+            yield from parts(tuple(vars(settings).values()))
 
 
 def total_cost(phases: Sequence[Phase], sources: int) -> int:

@@ -16,7 +16,7 @@ from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.runtime.checkpoint import Checkpoints
 from jax_meabc.runtime.driver import Driver, Watcher, usable_cores
 from jax_meabc.runtime.ledger import Ledger
-from jax_meabc.runtime.program import Plan, size_in_bytes
+from jax_meabc.runtime.plan import Plan, size_in_bytes
 from jax_meabc.runtime.progress import progress_bar
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result
@@ -44,6 +44,8 @@ class Options:
     devices: Sequence[Any] | None = None
     workers: int | None = None
     vectorize: bool | None = None
+    resumed: bool = False
+    mesh: Any = None
 
 
 def finish_traced(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
@@ -52,7 +54,7 @@ def finish_traced(job: Job, args: PyTree, states: Colony, options: Options) -> R
         warnings.warn("progress=True shows no bar inside jit, vmap or grad", stacklevel=4)
 
     def one(args: PyTree, state: Colony) -> Result:
-        return traced.finish(job.with_args(args), state)
+        return traced.finish(job.with_args(args), state, options.resumed)
 
     for _ in states.nfev.shape:
         one = jax.vmap(one)
@@ -63,7 +65,12 @@ def finish_traced(job: Job, args: PyTree, states: Colony, options: Options) -> R
 def _plan(job: Job, args: PyTree, states: Colony, options: Options) -> tuple[Plan, int]:
     """The layout of a chunk, and the number of threads that run chunks."""
     runs, default = len(states.nfev), jax.config.jax_default_device
-    if default is None or isinstance(default, str):
+    run_bytes = size_in_bytes((args, states)) // runs
+    if job.problem.on_mesh:  # type: ignore[attr-defined]
+        return Plan((jax.devices()[0],), 1, False, on_mesh=True), 1
+    if options.mesh is not None and not options.mesh.empty:
+        everywhere, local = list(options.mesh.devices.flat), options.mesh.local_devices
+    elif default is None or isinstance(default, str):
         everywhere, local = jax.devices(default), jax.local_devices(backend=default)
     else:
         everywhere = local = [default]
@@ -71,12 +78,14 @@ def _plan(job: Job, args: PyTree, states: Colony, options: Options) -> tuple[Pla
     on_cpu = devices[0].platform == "cpu"
     # Python functions need not be thread-safe, so they get threads only when asked.
     workers = options.workers or (1 if job.on_host else usable_cores())
-    workers = workers if on_cpu and len(devices) == 1 else 1
+    debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # these act on one thread
+    workers = workers if on_cpu and len(devices) == 1 and not debugging else 1
+    if jax.config.jax_disable_jit:
+        return Plan((devices[0],), 1, False), 1
     share = math.ceil(runs / (workers * len(devices)))
     vectorized = options.vectorize
     if vectorized is None:
         vectorized = not on_cpu or (share >= LEAST_BATCH and _gains_from_batching(job, args))
-    run_bytes = size_in_bytes((args, states)) // runs
     return Plan.of(devices, share, run_bytes, vectorized and not job.on_host), workers
 
 
@@ -91,6 +100,13 @@ def _gains_from_batching(job: Job, args: PyTree) -> bool:
 
 def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
     """Drive the compiled loop from Python, which can show progress, save, and be interrupted."""
+    options = dataclasses.replace(options, mesh=jax.sharding.get_mesh())
+    with contextlib.nullcontext() if job.problem.on_mesh else jax.set_mesh(None):  # type: ignore[attr-defined]
+        result = _drive(job, args, states, options)
+    return jax.device_put(result)
+
+
+def _drive(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
     batch, checkpoints = states.nfev.shape, options.checkpoints
 
     def flat(leaf: Any) -> Any:
@@ -103,7 +119,7 @@ def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> 
     def outcome() -> Result:
         if checkpoints:
             checkpoints.write(ledger.states())
-        return jax.device_put(shaped(ledger.rows if keep else replace(ledger.rows, state=None)))
+        return shaped(ledger.rows if keep else replace(ledger.rows, state=None))
 
     args, states = jax.tree.map(flat, (args, states))
     small = batch == () or size_in_bytes(states) <= KEPT_STATE_BYTES
@@ -120,5 +136,5 @@ def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> 
                 watchers.append(stack.enter_context(progress_bar(ledger, states.budget.max())))
             Driver(plan, job, args, states, ledger).run(workers, watchers)
     except KeyboardInterrupt:
-        raise Interrupted(outcome()) from None
+        raise Interrupted(jax.device_put(outcome())) from None
     return outcome()

@@ -5,15 +5,18 @@ import time
 from typing import Any
 
 import jax
+import numpy as np
 
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
 from jax_meabc.files import PathLike, read_archive, write_archive
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import replace
+from jax_meabc.pytree import PyTree, replace
+from jax_meabc.runtime import restoring
 from jax_meabc.runtime.ledger import Ledger
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import layout
+from jax_meabc.solver.recorded import recorded_job
 
 FORMAT, VERSION = "jax-meabc checkpoint", 1
 
@@ -38,9 +41,21 @@ def save(path: PathLike, state: Colony) -> None:
     _write(path, state)
 
 
-def load(path: PathLike, problem: Problem, algorithm: Algorithm | None = None) -> Colony:
-    """Read a state that was saved from this problem and algorithm."""
-    return jax.device_put(_read(path, Job.of(problem, algorithm))[1])
+def load(
+    path: PathLike, problem: Problem, algorithm: Algorithm | None = None, *, check: bool = True
+) -> Colony:
+    """Read a state that was saved from this problem and algorithm.
+
+    With `check`, the problem must give the values that the state holds. Runs may have had `args`
+    of their own, so for a problem with `args` that is left to `resume`.
+    """
+    job = recorded_job(Job.of(problem, algorithm))
+    states = _read(path, job)[1]
+    if check:
+        inside, agrees = restoring.verdicts(job, None, states)
+        # A mapped batch may have had other bounds or closures, but should match in some run.
+        restoring.refuse_foreign(str(path), inside.any(), problem.args is not None or agrees.any())
+    return jax.device_put(states)
 
 
 def _read(path: PathLike, job: Job) -> tuple[Any, Colony]:
@@ -74,25 +89,31 @@ def check_layout(state: Colony, job: Job) -> None:
 class Checkpoints:
     """Saves a batch every `seconds`, and finds it again when the same call is repeated."""
 
-    def __init__(self, path: PathLike, seconds: float, identity: str) -> None:
-        self._path, self._seconds, self._identity = path, seconds, identity
+    def __init__(self, path: PathLike, seconds: float, job: Job, identity: str) -> None:
+        self._path, self._seconds, self._job, self._identity = path, seconds, job, identity
         self._saved = time.monotonic()
 
-    def restore(self, job: Job) -> Colony | None:
+    def restore(self, args: PyTree) -> Colony | None:
         """The saved states, if the file exists. One from another call is refused."""
         if not os.path.exists(self._path):
             return None
-        header, states = _read(self._path, job)
-        if header.get("call") != self._identity:
+        header, states = _read(self._path, self._job)
+        witness = header.get("witness")  # which the first files lack
+        if header.get("call") != self._identity or not (
+            witness is None or restoring.bears_out(self._job, witness)
+        ):
             raise ValueError(
-                f"{self._path} belongs to a job with other keys, data or settings; choose another "
-                "path, delete it, or continue it with load and resume"
+                f"{self._path} belongs to a job with other keys, functions, data or settings; "
+                f"choose another path, or delete it; {restoring.WARM_START}"
             )
+        restoring.refuse_foreign(str(self._path), *restoring.verdicts(self._job, args, states))
         return states
 
     def write(self, states: Colony) -> None:
         if jax.process_index() == 0:
-            _write(self._path, states, call=self._identity)
+            first = np.reshape(states.best.x, (-1, self._job.problem.dim))[0]
+            witness = restoring.witness(self._job, first)
+            _write(self._path, states, call=self._identity, witness=witness)
         self._saved = time.monotonic()
 
     def __call__(self, ledger: Ledger) -> None:

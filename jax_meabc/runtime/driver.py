@@ -16,7 +16,8 @@ from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.model.host import original_errors
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.runtime.ledger import Ledger
-from jax_meabc.runtime.program import Plan, program
+from jax_meabc.runtime.plan import Plan
+from jax_meabc.runtime.program import program
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Status
 
@@ -44,7 +45,7 @@ class Driver:
 
     def _slice(self) -> Any:
         cycles = np.int32(self._cycles)
-        return self._plan.place(cycles, by_run=False) if self._plan.spans_processes else cycles
+        return self._plan.place(cycles, by_run=False) if len(self._plan.devices) > 1 else cycles
 
     def _load(self, runs: range) -> tuple[PyTree, Colony]:
         """A chunk's inputs, padded with runs that have no budget and so do nothing."""
@@ -52,7 +53,7 @@ class Driver:
         last = runs.stop - 1
         args, states = jax.tree.map(lambda leaf: leaf[np.minimum(rows, last)], self._inputs)
         states = replace(states, budget=np.where(rows <= last, states.budget, 0))
-        if self._plan.spans_processes or args is not None:
+        if len(self._plan.devices) > 1 or args is not None:
             return self._plan.place((args, states), by_run=True)
         return args, states
 
@@ -100,9 +101,12 @@ class Driver:
 
     def _run_on_threads(self, chunks: list[range], workers: int, watch: Callable[[], None]) -> None:
         x64, queue = jax.config.jax_enable_x64, iter(chunks)
+        # A thread does not inherit the caller's settings, so it gets the program that they give.
+        inputs = (self._job, *self._load(range(1)), self._slice())
+        self._program = self._program.lower(*inputs).compile()
 
         def work() -> None:
-            with jax.enable_x64(x64):  # a thread does not inherit the caller's setting
+            with jax.enable_x64(x64):
                 for runs in queue:
                     if self._stop.is_set():
                         return

@@ -11,16 +11,20 @@ import jax
 import numpy as np
 
 from jax_meabc.algorithms import Algorithm
+from jax_meabc.model.host import Host
 from jax_meabc.model.problem import Problem
+from jax_meabc.model.recorded import functions, recorded
 from jax_meabc.model.task import Task
-from jax_meabc.pytree import PyTree, is_key
+from jax_meabc.pytree import PyTree, as_numpy
 from jax_meabc.solver.job import Job
+
+_NUMBERS = ("lower", "upper", "args", "granularity", "target", "tolerance")
 
 
 def of_numbers(*trees: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(trees):
-        array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        array = as_numpy(leaf)
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return digest.hexdigest()
 
@@ -30,17 +34,21 @@ def _samples(problem: Problem) -> Any:
     task = Task.of(problem)
     irrational = np.sqrt(np.arange(problem.dim) + 2.5)
     shares = (np.arange(1, 4)[:, None] * irrational % 1).astype(problem.dtype)
-    keys = jax.random.split(jax.random.key(0), len(shares)) if problem.noisy else None
-    found, _ = task.evaluate(task.box.lower[None] + shares * task.box.width[None], keys)
+    found, _ = task.evaluate(
+        task.box.lower[None] + shares * task.box.width[None], task.fixed_keys(3)
+    )
     return None if problem.noisy else found.value, found.violation
 
 
 def of_problem(problem: Problem) -> str:
     """Its numbers, and its functions' values at three points, unless they run on the host."""
-    samples = () if Job.of(problem, None).on_host else jax.tree.leaves(_samples(problem))
+    problem = recorded(problem)
+    on_host = any(isinstance(fn, Host) for fn in functions(problem))
+    samples = () if on_host else jax.tree.leaves(_samples(problem))
     # Rounded, because the last digits vary between processors and JAX versions.
     rounded = [float(f"{value:.4g}") for values in samples for value in values.tolist()]
-    return of_numbers(problem, problem.maximize, problem.noisy, np.array(rounded))
+    numbers = [getattr(problem, name) for name in _NUMBERS]
+    return of_numbers(numbers, problem.maximize, problem.noisy, np.array(rounded))
 
 
 def settings_of(settings: Algorithm | Any) -> Any:
@@ -53,7 +61,8 @@ def settings_of(settings: Algorithm | Any) -> Any:
     return "a function" if callable(settings) else np.asarray(settings).tolist()
 
 
-def of_call(job: Job, *inputs: PyTree) -> str:
+def of_call(job: Job, args: PyTree, roots: Any, starts: Any) -> str:
     """A whole call: the job, and its keys, data and starting points."""
+    inputs = (args, roots, np.where(np.isfinite(starts), starts, np.nan))
     parts = (of_problem(job.problem), settings_of(job.algorithm), of_numbers(job.patience, inputs))
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -10,7 +10,7 @@ from jax_meabc.colony import Colony
 from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import replace
-from jax_meabc.runtime.program import size_in_bytes
+from jax_meabc.runtime.plan import size_in_bytes
 from jax_meabc.solver.result import Result, Status
 
 

@@ -1,6 +1,7 @@
 """`minimize`, for people who come from `scipy.optimize.differential_evolution`."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jax_meabc.algorithms import Algorithm, meabc_plus
 from jax_meabc.api import resume, run
+from jax_meabc.scipy_adapter.constraints import Limit, largest_excess
 from jax_meabc.scipy_adapter.problem import from_scipy
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
 from jax_meabc.solver.result import Result, Status
@@ -30,7 +32,7 @@ def _seed(rng: Any, seed: Any) -> Any:
     return int(np.random.default_rng(source).integers(2**63))
 
 
-def _as_scipy(result: Result, **changes: Any) -> "OptimizeResult":
+def _as_scipy(result: Result, limits: list[Limit], **changes: Any) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # here, because it is slow to import
 
     fields = {
@@ -41,7 +43,7 @@ def _as_scipy(result: Result, **changes: Any) -> "OptimizeResult":
         "success": bool(result.success),
         "status": int(result.status),
         "message": result.message,
-        "constr_violation": float(result.violation),
+        "constr_violation": largest_excess(limits, np.array(result.x)),
     }
     return OptimizeResult(fields | changes)
 
@@ -75,6 +77,7 @@ def minimize(
     max_evals: int = DEFAULT_BUDGET,
     target: float | None = None,
     patience: int | None = None,
+    tolerance: float | None = None,
     **unsupported: Any,
 ) -> "OptimizeResult":
     """Minimise `fun(x, *args)`, a JAX or a NumPy function, in float64, with `meabc_plus`.
@@ -87,6 +90,8 @@ def minimize(
         callback: Called after each cycle as `callback(intermediate_result)`, or as
             `callback(x, share_of_budget_spent)`. True or `StopIteration` ends the run.
         patience: By default 100 cycles for each variable, and at least 500.
+        tolerance: How far from its level an equality may be. By default a millionth of its
+            range over the box, and at most 1e-4.
         algorithm, max_evals, target, x0: As for `run` and `Problem`.
 
     >>> result = minimize(lambda x: (x[0] - 2.4) ** 2, [(0, 5)], integrality=[True], rng=0)
@@ -100,25 +105,29 @@ def minimize(
         )
     algorithm = meabc_plus() if algorithm is None else algorithm
     with jax.enable_x64(True):
-        problem, probes = from_scipy(fun, bounds, args, integrality, constraints, target)
+        problem, limits, probes = from_scipy(
+            fun, bounds, args, integrality, constraints, target, tolerance
+        )
         if patience is None:
             patience = max(LEAST_PATIENCE, PATIENCE_PER_VARIABLE * problem.dim)
         key, budget = _seed(rng, seed), max_evals - probes
         if callback is None:
             result = run(key, problem, algorithm, max_evals=budget, x0=x0, patience=patience)
-            return _as_scipy(result, nfev=int(result.nfev) + probes)
+            return _as_scipy(result, limits, nfev=int(result.nfev) + probes)
 
         # A budget that leaves room for exactly one more cycle pauses the run after it.
         first = min(budget, algorithm.sources)
-        result = run(key, problem, algorithm, max_evals=first, x0=x0, patience=patience)
-        latest = _as_scipy(result, nfev=int(result.nfev) + probes)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "max_evals = ")
+            result = run(key, problem, algorithm, max_evals=first, x0=x0, patience=patience)
+        latest = _as_scipy(result, limits, nfev=int(result.nfev) + probes)
         while result.status not in (Status.TARGET, Status.PATIENCE, Status.UNBOUNDED):
             if (room := int(result.nfev) + algorithm.cost) > budget or result.state is None:
                 break
             result = resume(result.state, problem, algorithm, max_evals=room, patience=patience)
             if result.nit == latest.nit:
                 break
-            latest = _as_scipy(result, nfev=int(result.nfev) + probes)
+            latest = _as_scipy(result, limits, nfev=int(result.nfev) + probes)
             if _asks_to_stop(callback, latest, latest.nfev / max_evals):
                 stop = {"success": False, "status": int(Status.RUNNING)}
                 latest.update(stop, message="the callback asked to stop")

@@ -44,10 +44,10 @@ def step(state: Colony, problem: Problem, algorithm: Algorithm | None = None) ->
 
 
 def begin(root: Array, starts: Array, budget: Array, task: Task, algorithm: Algorithm) -> Colony:
-    """The colony after its first evaluations. NaN in `starts` stands for a random coordinate."""
+    """The colony after its first evaluations. What is not finite in `starts` is drawn."""
     root, zero = jnp.asarray(root), jnp.int32(0)
     drawn = task.box.sample(draws.cycle_keys(root, zero, 1)[0], algorithm.sources)
-    x = task.box.confine(jnp.where(jnp.isnan(starts), drawn, starts))
+    x = task.box.confine(jnp.where(jnp.isfinite(starts), starts, drawn))
     worst = jnp.full((), jnp.inf, x.dtype)
     nothing = Points(x[0], worst, worst if task.constrained else None)
     colony = Colony(

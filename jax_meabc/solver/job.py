@@ -1,6 +1,7 @@
 """What a run is asked to do, checked once."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -11,19 +12,23 @@ from jax import Array
 from jax_meabc.algorithms import Algorithm, meabc
 from jax_meabc.model import checks
 from jax_meabc.model.bounds import checked_starts
-from jax_meabc.model.host import Host
-from jax_meabc.model.problem import Problem, as_tuple
+from jax_meabc.model.problem import Problem
+from jax_meabc.model.recorded import calls_host, functions
 from jax_meabc.model.task import Task
-from jax_meabc.pytree import PyTree, array_module, node, replace
+from jax_meabc.pytree import PyTree, array_module, node, replace, static
 
 
 @node
 class Job:
-    """A problem, the algorithm to use on it, and the cycles to wait for an improvement."""
+    """A problem, the algorithm to use on it, and the cycles to wait for an improvement.
+
+    `own_phases` is what the user's own phases trace to, if the job is recorded and has any.
+    """
 
     problem: Problem
     algorithm: Algorithm
     patience: Any
+    own_phases: Hashable = static(default=None)
 
     @classmethod
     def of(cls, problem: Problem, algorithm: Algorithm | None, patience: Any = None) -> "Job":
@@ -48,9 +53,7 @@ class Job:
     @property
     def on_host(self) -> bool:
         """Whether any of the problem's functions runs in Python."""
-        problem = self.problem
-        constraints = as_tuple(problem.inequalities) + as_tuple(problem.equalities)
-        return any(isinstance(fn, Host) for fn in (problem.objective, *constraints))
+        return any(map(calls_host, functions(self.problem)))
 
     def with_args(self, args: PyTree) -> "Job":
         """The job for one run of a batch. None keeps the problem's own `args`."""
@@ -67,15 +70,15 @@ class Job:
         return array_module(budget).asarray(budget).astype(np.int32)
 
     def starts(self, x0: PyTree) -> Any:
-        """A row for each source: the points of `x0`, then NaN for those to be drawn."""
+        """A row for each source: the points of `x0`, then infinity for those to be drawn."""
         problem, sources = self.problem, self.algorithm.sources
         if x0 is None:
-            return np.full((sources, problem.dim), np.nan, problem.dtype)
+            return np.full((sources, problem.dim), np.inf, problem.dtype)
         rows = checked_starts(x0, problem.lower, problem.upper)
         if len(rows) > sources:
             raise ValueError(f"x0 holds {len(rows)} points for {sources} sources; raise sources")
         padding = ((0, sources - len(rows)), (0, 0))
-        return array_module(rows).pad(rows, padding, constant_values=np.nan)
+        return array_module(rows).pad(rows, padding, constant_values=np.inf)
 
     def is_valid(self, budget: Array) -> Array:
         """Whether the values that were traced, and so could not be checked, are usable."""

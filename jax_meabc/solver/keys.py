@@ -7,13 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_meabc.model import checks
 from jax_meabc.pytree import array_module, is_key
+
+
+def _is_old_style(keys: Any) -> bool:
+    """Whether `keys` holds `PRNGKey`s of a default generator with other than two words."""
+    if getattr(keys, "dtype", None) != np.uint32 or keys.shape[-1:] in ((), (2,)):
+        return False
+    return keys.shape[-1:] == jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
 
 
 def _words(keys: Any) -> Any:
     if isinstance(keys, numbers.Integral) and not isinstance(keys, bool):
         return np.array(divmod(int(keys) % 2**64, 2**32), np.uint32)
+    if isinstance(keys, range) and max(abs(keys.start), abs(keys.stop)) < 2**63:
+        keys = np.arange(keys.start, keys.stop, keys.step, np.int64)
     if isinstance(keys, list | tuple | range) and len(keys):
+        if all(type(key) is int and abs(key) < 2**63 for key in keys):
+            return _words(np.array(keys, np.int64))
+        keys = [jax.random.wrap_key_data(key) if _is_old_style(key) else key for key in keys]
         return array_module(keys).stack([_words(key) for key in keys])
     if is_key(keys):
         data = jax.random.key_data(keys)
@@ -33,7 +46,7 @@ def _words(keys: Any) -> Any:
 
 def root(key: Any) -> Any:
     """One run's words. A seed n gives the same run as `jax.random.key(n)`."""
-    words = _words(key)
+    words = _words(jax.random.wrap_key_data(key) if _is_old_style(key) else key)
     if words.shape != (2,):
         raise ValueError(
             f"this call takes one key, but got {words.shape[:-1]}; use run_batch or jax.vmap"
@@ -43,7 +56,12 @@ def root(key: Any) -> Any:
 
 def roots(keys: Any) -> Any:
     """The words of a batch, a row for each run."""
-    words = _words(keys)
+    counted = keys[: checks.MAX_RUNS + 1] if isinstance(keys, range) else keys  # `len` can overflow
+    sized = isinstance(keys, range | list | tuple) or getattr(keys, "ndim", 0)
+    if sized and len(counted) > checks.MAX_RUNS:
+        raise ValueError(f"the number of runs must be at most {checks.MAX_RUNS:,}; split the batch")
+    several = _is_old_style(keys) and keys.ndim > 1  # one such key is as likely four seeds
+    words = _words(jax.random.wrap_key_data(keys) if several else keys)
     if words.ndim != 2 or not len(words):
         raise ValueError(
             f"run_batch takes a vector of one or more keys, not shape {words.shape[:-1]}; "

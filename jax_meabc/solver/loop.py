@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc.colony import Colony
-from jax_meabc.pytree import PyTree, array_module, replace, select
+from jax_meabc.pytree import PyTree, array_module, plain_types, replace, select
 from jax_meabc.solver import history
 from jax_meabc.solver.cycle import begin, cycle
 from jax_meabc.solver.job import Job
@@ -26,11 +26,21 @@ def _begun(job: Job, root: Array, starts: Array, budget: Array, marks: int) -> C
 _cached_begun = jax.jit(_begun, static_argnames="marks")
 
 
-def layout(job: Job, marks: int) -> Colony:
-    """The shapes and dtypes of one run's state."""
+def _beginning(job: Job) -> tuple[Any, ...]:
     spec, problem = jax.ShapeDtypeStruct, job.problem
     starts = spec((job.algorithm.sources, problem.dim), problem.dtype)
-    return _cached_begun.eval_shape(job, spec((2,), np.uint32), starts, spec((), np.int32), marks)
+    return job, spec((2,), np.uint32), starts, spec((), np.int32)
+
+
+def layout(job: Job, marks: int) -> Colony:
+    """The shapes and dtypes of one run's state."""
+    return plain_types(_cached_begun.eval_shape(*_beginning(job), marks))
+
+
+def fresh_layout(job: Job) -> tuple[Any, Colony]:
+    """The trace of a run's start, past any cache, and its `layout`."""
+    inputs = plain_types(_beginning(job))
+    return jax.make_jaxpr(lambda *inputs: _begun(*inputs, 0), return_shape=True)(*inputs)
 
 
 def unstarted(shapes: Colony, roots: Any, starts: Any, budget: Any) -> Colony:
@@ -38,8 +48,7 @@ def unstarted(shapes: Colony, roots: Any, starts: Any, budget: Any) -> Colony:
     xp, batch = array_module(roots, starts, budget), roots.shape[:-1]
 
     def blank(like: Any) -> Any:
-        fill = np.nan if jnp.issubdtype(like.dtype, jnp.floating) else 0
-        return xp.broadcast_to(xp.asarray(fill, like.dtype), batch + like.shape)
+        return xp.broadcast_to(xp.zeros((), like.dtype), batch + like.shape)
 
     colony = jax.tree.map(blank, shapes)
     sources = replace(colony.sources, x=xp.broadcast_to(starts, batch + starts.shape))
@@ -104,7 +113,7 @@ def summarise(job: Job, colony: Colony) -> Result:
     status = jnp.int32(Status.BUDGET)
     for code, applies in reversed(endings.items()):
         status = jnp.where(applies, jnp.int32(code), status)
-    sound = jnp.isfinite(best.value) & (violation == 0)
+    sound = jnp.isfinite(best.value) & (violation == 0) & (colony.nfev > 0)
     return Result(
         x=task.box.unflatten(best.x),
         fun=task.sign * best.value,

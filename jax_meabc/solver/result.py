@@ -5,11 +5,12 @@ import enum
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_meabc.colony import Colony
-from jax_meabc.pytree import PyTree, is_traced, node, static
+from jax_meabc.pytree import PyTree, is_traced, node, replace, static
 
 
 class Status(enum.IntEnum):
@@ -32,7 +33,7 @@ MESSAGES = {
     Status.NOT_FINITE: "the objective was NaN or infinite at every point tried",
     Status.INFEASIBLE: "found no feasible point; x violates the constraints least",
     Status.UNBOUNDED: "the objective is infinitely good at x",
-    Status.INVALID: "did not start: a traced bound, budget, target or setting is invalid",
+    Status.INVALID: "did not start: a traced bound, budget, target, setting or state is invalid",
     Status.RUNNING: "stopped before its end",
 }
 
@@ -92,6 +93,14 @@ class Result:
         return "\n".join(f"{name:>{width}}: {text}" for name, text in rows.items())
 
     __str__ = __repr__
+
+
+def voided(result: Result) -> Result:
+    """One run's result, with NaN for the numbers of a run that never started."""
+    numbers = {name: getattr(result, name) for name in ("x", "fun", "violation", "history")}
+    return replace(
+        result, **jax.tree.map(lambda a: jnp.where(result.nfev > 0, a, jnp.nan), numbers)
+    )
 
 
 def _point(x: PyTree) -> str:

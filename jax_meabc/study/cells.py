@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import re
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,6 +22,7 @@ class Cell:
 
     `error` is the distance from the optimum, and infinite for a run that found nothing feasible.
     `history` is that error at evenly spaced marks of the budget. `x` is flat.
+    `witness` tells the problem again; the first cells have none.
     """
 
     x: np.ndarray
@@ -31,6 +33,7 @@ class Cell:
     status: np.ndarray
     violation: np.ndarray
     history: np.ndarray
+    witness: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
 
     @classmethod
     def of(cls, result: Result, optimum: float) -> "Cell":
@@ -52,7 +55,8 @@ class Cell:
         return Summary.of(self.success, self.nfev, self.error)
 
     def write(self, path: Path, study: str) -> None:
-        write_archive(path, {"format": FORMAT, "version": VERSION, "study": study}, vars(self))
+        header = {"format": FORMAT, "version": VERSION, "study": study, "witness": self.witness}
+        write_archive(path, header, {k: v for k, v in vars(self).items() if k != "witness"})
 
     @classmethod
     def read(cls, path: Path, study: str) -> "Cell":
@@ -62,7 +66,7 @@ class Cell:
             raise ValueError(f"{error}; without that file, the study computes it again") from None
         if header.get("study") != study:
             raise ValueError(f"{path} belongs to another study or cell; move it away")
-        return cls(**arrays)
+        return cls(**arrays, witness=header.get("witness"))
 
 
 def file_name(problem: str, algorithm: str) -> str:

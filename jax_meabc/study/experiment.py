@@ -23,6 +23,7 @@ from jax_meabc.runtime.driver import usable_cores
 from jax_meabc.runtime.fingerprint import of_problem, settings_of
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
 from jax_meabc.solver.job import Job
+from jax_meabc.solver.recorded import recorded_job
 from jax_meabc.study.cells import Cell
 from jax_meabc.study.folder import Folder
 
@@ -107,9 +108,9 @@ def _compiled_ahead(jobs: list[tuple[Problem, Algorithm]], runs: int, x64: bool)
     """Yield as each job's program is ready, while other threads compile the next few."""
 
     def compile_(problem: Problem, algorithm: Algorithm) -> None:
-        if not Job.of(problem, algorithm).on_host and jax.process_count() == 1:
-            with jax.enable_x64(x64):
-                keys, least = _keys(0, runs), algorithm.sources
+        with jax.enable_x64(x64):
+            if not recorded_job(Job.of(problem, algorithm)).on_host and jax.process_count() == 1:
+                keys, least = _keys(0, runs), algorithm.sources + algorithm.cost
                 run_batch(keys, problem, algorithm, max_evals=least, history=MARKS)
 
     threads = min(usable_cores(), 4)
@@ -161,6 +162,8 @@ def run_study(
         rest = {"runs": runs, "max_evals": max_evals, "seed": seed, "float64": bool(float64)}
         folder = Folder.claim(out, _settings(entries, chosen, **rest))
         done = folder.finished()
+        for (p, a), cell in done.items():
+            folder.check(p, a, cell, recorded_job(Job.of(entries[p].problem, chosen[a])))
         todo = [(p, a) for p in entries for a in chosen if (p, a) not in done]
         jobs = [(entries[p].problem, chosen[a]) for p, a in todo]
         total, ready = len(done) + len(todo), _compiled_ahead(jobs, runs, float64)
@@ -169,7 +172,8 @@ def run_study(
                 bar.set_postfix_str(" ".join(names))
                 keys = _keys(seed, runs, *names)
                 result = run_batch(keys, *job, max_evals=max_evals, history=MARKS, keep_state=False)
-                folder.store(*names, Cell.of(result, entries[names[0]].optimum))
+                cell = Cell.of(result, entries[names[0]].optimum)
+                folder.store(*names, cell, recorded_job(Job.of(*job)))
                 bar.update()
     return load_study(out)
 

@@ -9,17 +9,8 @@ from typing import Any
 import jax
 from jax import lax
 
-from jax_meabc.pytree import PyTree, is_traced
-
-
-def _plain(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-
-def _varying(leaf: Any) -> frozenset[Any]:
-    """The `shard_map` axes along which `leaf` differs."""
-    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
+from jax_meabc.backend import varying_axes
+from jax_meabc.pytree import PyTree, is_traced, plain_types
 
 
 def opened(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Callable[..., PyTree], list[Any]]:
@@ -28,7 +19,7 @@ def opened(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Callable[..., PyTr
     `fn` is traced as if outside any `shard_map`, where loops would otherwise need every
     constant in their carry marked as varying.
     """
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.map(_plain, args))
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*plain_types(args))
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
     constants = [None if is_traced(value) else value for value in traced.consts]
 
@@ -40,11 +31,6 @@ def opened(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Callable[..., PyTr
         )
 
     return pure, [value for value in traced.consts if is_traced(value)]
-
-
-def varies(tree: PyTree) -> bool:
-    """Whether any leaf differs between the devices of a `shard_map`."""
-    return any(map(_varying, jax.tree.leaves(tree)))
 
 
 def plainly_typed(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -60,10 +46,10 @@ def plainly_typed(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def varying_like(inputs: PyTree, outputs: PyTree) -> PyTree:
     """Mark `outputs` as differing along each `shard_map` axis on which any input does."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(inputs)))
+    axes = varying_axes(inputs)
 
     def mark(leaf: Any) -> Any:
-        missing = tuple(axes - _varying(leaf))
+        missing = tuple(axes - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(mark, outputs)

@@ -4,37 +4,24 @@ The search itself is never differentiated. The rules here are traced only when a
 asked for, so other runs pay nothing for them.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax import Array, lax
 
-from jax_meabc.model.box import Box, flatten
+from jax_meabc.model.box import flatten
 from jax_meabc.model.problem import as_tuple
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result
 from jax_meabc.transforms.closures import opened
-
-MAX_HESSIAN = 4096  # variables; the derivative of x factors a dense Hessian
-NEAR = 0.01  # how far from a stationary point x may be, in widths of the box
-
-
-class Model(NamedTuple):
-    """The problem as functions of x and of `inputs`: everything that may carry a derivative."""
-
-    value: Callable[[Array, PyTree], Array]
-    excess: Callable[[Array, PyTree], Array]  # of the most nearly broken inequality
-    box: Callable[[PyTree], Box]
+from jax_meabc.transforms.minimum import MAX_HESSIAN, Model, examined
 
 
 def _refuse_unsupported(job: Job) -> None:
     reasons = {
         "a host function, which JAX cannot differentiate": job.on_host,
-        "equality constraints": job.problem.equalities is not None,
         "a noisy objective": job.problem.noisy,
     }
     for reason, applies in reasons.items():
@@ -45,64 +32,74 @@ def _refuse_unsupported(job: Job) -> None:
             )
 
 
-def _is_smooth_minimum(model: Model, x: Array, inputs: PyTree, free: Array) -> Array:
-    """Whether a Newton step down the slope is short, flattens it, and meets no constraint.
+def _model(job: Job, x: Array) -> tuple[Any, PyTree]:
+    """A function from the inputs, which are all that may carry a derivative, to the `Model`."""
 
-    That fails at a kink, against an active constraint, and in a run far from converged.
-    """
-    width = jnp.where(free, model.box(inputs).width, 0)
-
-    def slope_at(shift: Array) -> Array:
-        return jax.grad(lambda shift: model.value(x + shift * width, inputs))(shift)
-
-    slope, bend = jax.linearize(slope_at, jnp.zeros_like(x))
-    steepest = abs(slope).max()
-    down = -slope / jnp.where(steepest > 0, steepest, 1)
-    length = jnp.where(steepest == 0, 0, -(slope @ down) / (down @ bend(down)))
-    rounding = 100 * jnp.finfo(x.dtype).eps * (abs(x) + width)
-    settled = jnp.all(abs(length * down) * width <= rounding)
-    flattens = abs(slope_at(length * down) @ down) <= 0.9 * abs(slope @ down)
-    clear = model.excess(x + 2 * length * down * width, inputs) < 0
-    return (length >= 0) & (length <= NEAR) & (settled | flattens) & clear
-
-
-def _tangents(model: Model, x: Array, inputs: PyTree, d_inputs: PyTree) -> tuple[Array, ...]:
-    """The changes of the minimum (envelope theorem) and of x (implicit function theorem)."""
-    box, d_box = jax.jvp(model.box, (inputs,), (d_inputs,))
-    slope = jax.grad(model.value)(x, inputs)
-    on_lower = box.continuous & (x <= box.lower) & ((slope > 0) | (box.width == 0))
-    on_upper = box.continuous & (x >= box.upper) & (slope < 0)
-    free = box.continuous & ~on_lower & ~on_upper
-    d_held = jnp.where(on_upper, d_box.upper, jnp.where(on_lower, d_box.lower, 0))
-    _, (d_value, d_slope) = jax.jvp(
-        jax.value_and_grad(model.value), (x, inputs), (d_held, d_inputs)
-    )
-    if len(x) > MAX_HESSIAN:
-        d_x = jnp.nan * d_slope
-    else:
-        hessian = jax.hessian(model.value)(x, inputs)
-        hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(x), dtype=x.dtype))
-        d_x = d_held - cho_solve(cho_factor(hessian), jnp.where(free, d_slope, 0))
-    return d_value, d_x, _is_smooth_minimum(model, x, inputs, free)
-
-
-def _model(job: Job, x: Array) -> tuple[Model, PyTree]:
-    def measure(job: Job, x: Array) -> tuple[Array, Array]:
+    def measure(job: Job, x: Array) -> tuple[Array, ...]:
         task, problem = job.task, job.problem
         if job.on_host:  # only the captured values matter: the rule will refuse
-            return x[0], x[0]
-        keys = jax.random.split(jax.random.key(0), 1) if problem.noisy else None
-        constraints = as_tuple(problem.inequalities) + as_tuple(problem.equalities)
-        residuals = [task.residuals(constraint, x) for constraint in constraints]
-        return task.values(x[None], keys)[0], jnp.concatenate([-jnp.ones_like(x), *residuals]).max()
+            return x[0], x[:0], x[:0]
+        equal, under = (
+            jnp.concatenate([x[:0], *(task.residuals(fn, x) for fn in as_tuple(functions))])
+            for functions in (problem.equalities, problem.inequalities)
+        )
+        return task.values(x[None], task.fixed_keys(1))[0], equal, under
 
     pure, captured = opened(measure, job, x)
-    model = Model(
-        value=lambda x, inputs: pure(*inputs, x)[0],
-        excess=lambda x, inputs: pure(*inputs, x)[1],
-        box=lambda inputs: inputs[1].task.box,
-    )
+
+    def model(inputs: PyTree) -> Model:
+        return Model(
+            value=lambda x: pure(*inputs, x)[0],
+            constraints=lambda x: jnp.concatenate(pure(*inputs, x)[1:]),
+            equalities=jax.eval_shape(pure, *inputs, x)[1].size,
+            box=inputs[1].task.box,
+        )
+
     return model, (captured, job)
+
+
+def _solved(matrix: Array, used: Array, right: Array) -> Array:
+    """Solve the part of a symmetric system that is `used`. The other unknowns are 0."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    matrix = jnp.where(used[:, None] & used[None], matrix, eye)
+    scale = lax.stop_gradient(lax.rsqrt(abs(matrix).max(axis=1, initial=0)))
+    balanced = scale[:, None] * matrix * scale[None]
+    return scale * jnp.linalg.solve(balanced, scale * jnp.where(used, right, 0))
+
+
+def _tangents(model: Any, x: Array, inputs: PyTree, d_inputs: PyTree) -> tuple[Array, ...]:
+    """The changes of the minimum (envelope theorem) and of x (the KKT conditions, differentiated).
+
+    Also whether each can be trusted.
+    """
+    minimum = examined(model(lax.stop_gradient(inputs)), lax.stop_gradient(x))
+    x, held = x + (minimum.x - lax.stop_gradient(x)), minimum.held
+    box, d_box = jax.jvp(lambda inputs: model(inputs).box, (inputs,), (d_inputs,))
+    free, rows, active = held.free(box), held.rows, held.constraints[held.rows]
+
+    def limits(x: Array, inputs: PyTree) -> Array:
+        return jnp.where(active, model(inputs).constraints(x)[rows], 0)
+
+    normals = jnp.where(free[None], jax.jacrev(limits)(x, inputs), 0)
+    scaled, slope = normals * box.width[None] ** 2, jax.grad(model(inputs).value)(x)
+    pulls = _solved(scaled @ normals.T, active, -scaled @ jnp.where(free, slope, 0))
+
+    def lagrangian(x: Array, inputs: PyTree) -> Array:
+        return model(inputs).value(x) + pulls @ limits(x, inputs)
+
+    def conditions(x: Array, inputs: PyTree) -> tuple[Array, Array]:
+        value, slope = jax.value_and_grad(lagrangian)(x, inputs)
+        return value, jnp.concatenate([slope, limits(x, inputs)])
+
+    on_upper = held.upper & (~held.lower | (jax.grad(lagrangian)(x, inputs) < 0))
+    d_held = jnp.where(on_upper, d_box.upper, jnp.where(held.lower, d_box.lower, 0))
+    _, (d_value, d_conditions) = jax.jvp(conditions, (x, inputs), (d_held, d_inputs))
+    if len(x) > MAX_HESSIAN:
+        return d_value, d_held, minimum.is_sound, jnp.bool_(False)
+    corner = jnp.zeros((len(rows), len(rows)), x.dtype)
+    system = jnp.block([[jax.hessian(lagrangian)(x, inputs), normals.T], [normals, corner]])
+    d_x = d_held - _solved(system, jnp.concatenate([free, active]), d_conditions)[: len(x)]
+    return d_value, d_x, minimum.is_sound, minimum.is_isolated
 
 
 def differentiable(job: Job, result: Result) -> Result:
@@ -119,14 +116,23 @@ def differentiable(job: Job, result: Result) -> Result:
         inputs, (x, fun, history), violation = primals
         _refuse_unsupported(inputs[1])
         x, fun, history = attach(*primals)  # so that higher derivatives see x move
-        d_value, d_x, smooth = _tangents(model, x, inputs, tangents[0])
+        with jax.default_matmul_precision("highest"):
+            d_value, d_x, value_holds, x_holds = _tangents(model, x, inputs, tangents[0])
         # Every input feeds the NaN, or one that only a constraint uses would get a silent zero.
         moving = [t for t in jax.tree.leaves(tangents[0]) if jnp.issubdtype(t.dtype, jnp.floating)]
         any_change = sum(t.sum().astype(x.dtype) for t in moving)
-        sound = smooth & jnp.isfinite(fun) & (violation == 0)
-        doubt = jnp.where(sound, 0, jnp.full_like(fun, jnp.nan)) * any_change
-        d_history = jnp.full_like(history, jnp.nan) * any_change
-        return (x, fun, history), (d_x + doubt, inputs[1].task.sign * d_value + doubt, d_history)
+        found = jnp.isfinite(fun) & (violation == 0)
+        d_fun = inputs[1].task.sign * d_value + _doubt(found & value_holds, any_change)
+        d_x += _doubt(found & x_holds, any_change)
+        d_history = jnp.zeros_like(history)
+        if history.size:
+            d_history += _doubt(jnp.bool_(False), any_change)
+        return (x, fun, history), (d_x, d_fun, d_history)
 
     x, fun, history = attach(inputs, (x, result.fun, result.history), result.violation)
     return replace(result, x=job.task.box.unflatten(x), fun=fun, history=history)
+
+
+def _doubt(holds: Array, change: Array) -> Array:
+    """NaN unless `holds`, as a linear function of `change`."""
+    return jnp.where(holds, 0, jnp.full_like(change, jnp.nan)) * change

@@ -1,71 +1,106 @@
 """A whole run as one JAX operation, for use inside the caller's own transformations."""
 
+import contextlib
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 
+from jax_meabc import backend
 from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.model.inspection import evaluation
+from jax_meabc.model.problem import FUNCTIONS
 from jax_meabc.pytree import PyTree, is_traced, replace
+from jax_meabc.solver import audit
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, one_by_one, summarise
-from jax_meabc.solver.result import Result
-from jax_meabc.transforms.closures import opened, plainly_typed, varies, varying_like
+from jax_meabc.solver.result import Result, voided
+from jax_meabc.transforms.closures import opened, plainly_typed, varying_like
 from jax_meabc.transforms.derivatives import differentiable
 
-FUNCTIONS = ("objective", "inequalities", "equalities")
+Solver = Callable[[PyTree], PyTree]
 
 
 def is_being_traced(job: Job, *inputs: PyTree) -> bool:
-    """Whether the call is part of a JAX transformation, if only through a closure."""
-    staged = is_traced(job, inputs) or is_traced(jax.device_put(0))
-    return staged or is_traced(evaluation(job.problem).consts)
+    """Whether the call is part of a JAX transformation. `job` must be recorded."""
+    return is_traced(job, inputs, jax.device_put(0)) or backend.is_inside_shard_map()
 
 
-def _in_turn_when_mapped(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    """`solve`, except that `vmap` runs it once for each row."""
+def _over_own_rows(fn: Callable[..., PyTree], rows: PyTree, shared: PyTree) -> PyTree:
+    """`fn(rows, shared)`. Where the rows' type splits them over devices, each takes its share."""
+    kinds = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(rows)]
+    split = next((kind for kind in kinds if kind.spec and kind.spec[0] is not None), None)
+    if split is None:
+        return fn(rows, shared)
+    by_row = jax.P(split.spec[0])
+    with jax.sharding.use_abstract_mesh(split.mesh):
+        inputs = jax.sharding.reshard(rows, by_row), jax.sharding.reshard(shared, jax.P())
+        specs = (by_row, jax.P())
+        return jax.shard_map(fn, in_specs=specs, out_specs=by_row, check_vma=False)(*inputs)
+
+
+def _mapped_by(mapping: Callable[..., Any], solve: Solver) -> Solver:
+    """`solve`, which `vmap` applies to its rows by `mapping`."""
     wrapped = jax.custom_batching.custom_vmap(solve)
 
     @wrapped.def_vmap
     def _(size: int, batched: list[PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
-        def one(row: PyTree) -> PyTree:
-            return wrapped(jax.tree.map(lambda m, all_, r: r if m else all_, mapped, inputs, row))
+        flags, (leaves, structure) = jax.tree.leaves(batched), jax.tree.flatten(inputs)
 
-        (mapped,) = batched
-        rows = jax.tree.map(lambda m, leaf: leaf if m else None, mapped, inputs)
-        outputs = one_by_one(one)(rows)
+        def solve_all(rows: list[Any], shared: list[Any]) -> PyTree:
+            def one(row: list[Any]) -> PyTree:
+                own, common = iter(row), iter(shared)
+                merged = structure.unflatten(next(own if flag else common) for flag in flags)
+                return (wrapped if mapping is one_by_one else solve)(merged)
+
+            return mapping(one)(rows)
+
+        rows = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        shared = [leaf for leaf, flag in zip(leaves, flags, strict=True) if not flag]
+        outputs = _over_own_rows(solve_all, rows, shared)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return wrapped
 
 
-def _finish(job: Job, state: Colony, blocked: bool) -> Result:
+def _finish(job: Job, state: Colony, resumed: bool, blocked: bool) -> Result:
     def finish(job: Job, state: Colony) -> Result:
-        return summarise(job, advance(job, state, jnp.int32(MAX_EVALS), blocked=blocked))
+        if resumed:  # a state that is not this problem's does not start, and its status says so
+            fits = jnp.logical_and(*audit.verdict(job, state))
+            state = replace(
+                state,
+                nfev=state.nfev * fits.astype(jnp.int32),
+                budget=jnp.where(fits, state.budget, 0),
+            )
+        return voided(summarise(job, advance(job, state, jnp.int32(MAX_EVALS), blocked=blocked)))
 
-    if varies(evaluation(job.problem).consts):
+    if backend.is_inside_shard_map() and backend.varying_axes(evaluation(job.problem).consts):
         functions = {name: getattr(job.problem, name) for name in FUNCTIONS}
-        job = replace(job, problem=replace(job.problem, **jax.tree.map(plainly_typed, functions)))
-    pure, captured = opened(finish, job, state)
+        typed = jax.tree.map(lambda fn: Partial(plainly_typed(fn)), functions, is_leaf=callable)
+        job = replace(job, problem=replace(job.problem, **typed))
+    with contextlib.nullcontext() if job.problem.on_mesh else backend.away_from_mesh():  # type: ignore[attr-defined]
+        pure, captured = opened(finish, job, state)
 
     def solve(inputs: PyTree) -> Result:
         return varying_like(inputs, pure(*inputs))
 
     inputs = lax.stop_gradient((captured, job, state))
-    return solve(inputs) if blocked else _in_turn_when_mapped(solve)(inputs)
+    return _mapped_by(jax.vmap if blocked else one_by_one, solve)(inputs)
 
 
-@jax.jit
-def finish(job: Job, state: Colony) -> Result:
+@functools.partial(jax.jit, static_argnames="resumed")
+def finish(job: Job, state: Colony, resumed: bool) -> Result:
     """Run to the end. Under `vmap`, a CPU takes the runs in turn and an accelerator at once."""
     if job.on_host:  # a true batch would call Python for runs that have ended
-        result = _finish(job, state, blocked=False)
+        result = _finish(job, state, resumed, blocked=False)
     else:
         result = lax.platform_dependent(
-            cpu=lambda: _finish(job, state, blocked=False),
-            default=lambda: _finish(job, state, blocked=True),
+            cpu=lambda: _finish(job, state, resumed, blocked=False),
+            default=lambda: _finish(job, state, resumed, blocked=True),
         )
     return differentiable(job, result)

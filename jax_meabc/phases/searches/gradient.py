@@ -1,7 +1,7 @@
 """Descent by any optax transformation."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax_meabc import draws
 from jax_meabc.colony import Colony, better
 from jax_meabc.model import checks
-from jax_meabc.model.host import Host
+from jax_meabc.model.recorded import calls_host
 from jax_meabc.model.task import Points, Task
 from jax_meabc.phases.searches.episode import Episode
-from jax_meabc.pytree import PyTree, node, select, static
+from jax_meabc.pytree import PyTree, is_key, node, select, static
 
 # Steps without gain after which a descent starts afresh. Momentum swings before it settles.
 WINDOW_WITH_LINE_SEARCH, WINDOW = 12, 100
@@ -40,20 +40,35 @@ def _update(optimizer: Any, slope: Array, state: PyTree, y: Array, value: Array,
         calls.append(None)
         return fn(y)
 
-    update = optax.with_extra_args_support(optimizer).update
-    change, new = update(slope, state, y, value=value, grad=slope, value_fn=value_fn)
+    update, like = (
+        optax.with_extra_args_support(optimizer).update,
+        jax.eval_shape(optimizer.init, y),
+    )
+    typed = jax.tree.map(_as_typed, state, like)
+    change, new = update(slope, typed, y, value=value, grad=slope, value_fn=value_fn)
     counts = [count for _, count in optax.tree.get_all_with_path(new, "num_linesearch_steps")]
     if calls and not counts:
         raise TypeError(
             "the optimizer evaluates the objective but does not say how often; use one of "
             "optax's line searches, or keep `num_linesearch_steps` in its state as they do"
         )
-    new = jax.tree.map(lambda leaf, old: jnp.asarray(leaf, old.dtype), new, state)
+    new = jax.tree.map(lambda leaf, old: jnp.asarray(_as_stored(leaf), old.dtype), new, state)
     return y + change.astype(y.dtype), new, jnp.asarray(sum(counts), jnp.int32)
 
 
+def _as_stored(leaf: Any) -> Array:
+    """A state holds only plain arrays, so that NumPy can batch and save it."""
+    return jax.random.key_data(leaf) if is_key(leaf) else jnp.array(leaf, jnp.result_type(leaf))
+
+
+def _as_typed(leaf: Array, like: Any) -> Array:
+    if not jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return leaf
+    return jax.random.wrap_key_data(leaf, dtype=like.dtype)
+
+
 def _initial_state(optimizer: Any, y: Array) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), optimizer.init(y))
+    return jax.tree.map(_as_stored, optimizer.init(y))
 
 
 @functools.lru_cache(maxsize=16)
@@ -65,7 +80,27 @@ def _longest_line_search(optimizer: Any) -> int:
         state = _initial_state(optimizer, y)
         return _update(optimizer, y + 1, state, y, y[0], lambda y: 1 + (y**2).sum())[2]
 
-    return int(jax.jit(probe).lower().compile()())
+    with jax.disable_jit(False), jax.debug_nans(False):
+        return int(jax.jit(probe).lower().compile()())
+
+
+@functools.lru_cache(maxsize=16)
+def footprint(optimizer: Any, dtype: Any) -> list[float]:
+    """Where the optimizer goes on a fixed bowl, by which a stored file can tell it from another."""
+
+    def bowl(y: Array) -> Array:
+        return jnp.sum(jnp.array([0.3, 0.1, 0.02], dtype) * (y - 40) ** 2)
+
+    def step(carry: tuple[Array, PyTree], _: None) -> tuple[tuple[Array, PyTree], Array]:
+        value, slope = jax.value_and_grad(bowl)(carry[0])
+        y, state, _ = _update(optimizer, slope, carry[1], carry[0], value, bowl)
+        return (y, state), y
+
+    def path(y: Array) -> Array:
+        return lax.scan(step, (y, _initial_state(optimizer, y)), length=16)[1]
+
+    with jax.debug_nans(False):
+        return jnp.nan_to_num(jax.jit(path)(jnp.ones(3, dtype))).ravel().tolist()
 
 
 class Descent(NamedTuple):
@@ -87,6 +122,7 @@ class Gradient:
     optimizer: Any = static()
     evals: int = static(default=50)
     step_cost: int = static(default=0, init=False)
+    differentiates: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
@@ -109,7 +145,7 @@ class Gradient:
         return Descent(y, x, _initial_state(self.optimizer, y), Episode.fresh(colony), colony.best)
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
-        if isinstance(task.problem.objective, Host):
+        if calls_host(task.problem.objective):
             raise TypeError("a host objective has no gradient; leave `optimizer` out")
         return colony.remember(descent=self.start(colony, colony.best.x, task))
 

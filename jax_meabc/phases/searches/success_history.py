@@ -100,8 +100,9 @@ class SuccessHistory:
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         def generation(colony: Colony, key: draws.Key) -> tuple[Colony, None]:
             old = colony.memory["population"]
+            key, place_key = draws.split(key, 2)
             brood = breed(colony, old, key, task)
-            x = lax.cond(old.slot < 0, lambda: task.box.sample(key, MEMBERS), lambda: brood.x)
+            x = lax.cond(old.slot < 0, lambda: task.box.sample(place_key, MEMBERS), lambda: brood.x)
             colony, trials = colony.evaluate(task, x)
             new = survive(colony, old, brood, trials)
             spent = new.episode.is_spent(colony, new.members.value, HOPELESS, MAX_IDLE)

@@ -1,0 +1,140 @@
+"""The user's functions as they are now: traced afresh, with what they close over as inputs.
+
+JAX finds compiled code by the function object, and so misses a changed global, while it compiles
+a new `lambda` again. A recording is found by what it computes.
+"""
+
+import contextlib
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal, Var
+
+from jax_meabc.model import outputs
+from jax_meabc.model.host import HOST_CALL
+from jax_meabc.model.problem import Function
+from jax_meabc.model.signature import RULES, operations, signature
+from jax_meabc.pytree import PyTree, as_numpy, is_traced, node, static
+
+# Here a number costs nothing as an input. As a divisor or an exponent it is faster built in.
+_TAKES_ANY_NUMBER = frozenset({"add", "sub", "mul", "max", "min", "lt", "le", "gt", "ge"})
+
+
+class Code:
+    """A jaxpr with no constants of its own, equal to any other that computes the same."""
+
+    def __init__(self, jaxpr: Any, inputs: PyTree, output: Any, rules: Hashable) -> None:
+        self.jaxpr, self.inputs, self.output = jaxpr, _kinds(inputs), output
+        self.original: Function | None = None
+        identity = (signature(jaxpr), self.inputs, output, rules)
+        self._identity, self._hash = _first_seen(identity), hash(identity)
+        self.is_new = self._identity is identity
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        theirs = getattr(other, "_identity", None)
+        return theirs is self._identity or theirs == self._identity
+
+    @functools.cached_property
+    def calls_host(self) -> bool:
+        return any(step.params.get("name") == HOST_CALL for step in operations(self.jaxpr))
+
+
+@functools.lru_cache(maxsize=64)
+def _first_seen(identity: Hashable) -> Hashable:
+    """One object for all equal identities, which makes later comparisons instant."""
+    return identity
+
+
+def _kinds(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, leaves))
+
+
+@node
+class Recording:
+    """A function: its code, the arrays that it closed over, and the numbers written in it."""
+
+    code: Code = static()
+    arrays: list[Any]
+    numbers: Any
+
+    def __call__(self, *inputs: PyTree) -> PyTree:
+        code = self.code
+        if code.original is not None and _kinds(inputs) != code.inputs:  # a user's phase may
+            return code.original(*inputs)
+        numbers = jnp.unstack(self.numbers) if len(self.numbers) else ()
+        flat = jax.core.eval_jaxpr(code.jaxpr, (), *self.arrays, *numbers, *jax.tree.leaves(inputs))
+        return code.output.unflatten(flat)
+
+
+def _opened(jaxpr: Any, dtype: np.dtype) -> tuple[Any, np.ndarray]:
+    """The jaxpr with its constants and most numbers as leading inputs, and those numbers."""
+    lifted: dict[Var, Any] = {}
+    varying, steps = set(jaxpr.invars), []
+
+    def restated(atom: Any, lift: bool) -> Any:
+        if not (
+            isinstance(atom, Literal) and isinstance(atom.val, np.ndarray | np.floating | float)
+        ):
+            return atom
+        number = np.array(atom.val, atom.aval.dtype)  # a copy, for the reason given in `record`
+        if not (lift and number.shape == () and number.dtype == dtype):
+            return Literal(number[()], atom.aval)
+        lifted[variable := Var(atom.aval)] = number
+        return variable
+
+    for step in jaxpr.eqns:
+        if varies := any(isinstance(atom, Var) and atom in varying for atom in step.invars):
+            varying.update(step.outvars)
+        lift = varies and step.primitive.name in _TAKES_ANY_NUMBER
+        steps.append(step.replace(invars=[restated(atom, lift) for atom in step.invars]))
+    inputs = [*jaxpr.constvars, *lifted, *jaxpr.invars]
+    names = jaxpr.debug_info.with_unknown_names()
+    opened = jaxpr.replace(constvars=[], invars=inputs, eqns=steps, debug_info=names)
+    return opened, np.array(list(lifted.values()), dtype)
+
+
+def _rules(call: Function, inputs: PyTree) -> Hashable:
+    """What the function's own derivative rules compute, which its trace does not show."""
+
+    def pulled_back(x: PyTree, *rest: PyTree) -> PyTree:
+        output, pull = jax.vjp(lambda x: call(x, *rest), x)
+        return output, pull(output)
+
+    with contextlib.suppress(TypeError, ValueError):  # then the search will say what is wrong
+        return signature(jax.make_jaxpr(pulled_back)(*inputs))
+    return None
+
+
+def record(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool = False) -> Recording:
+    """Trace `fn` for inputs of these types."""
+    call = functools.partial(outputs.traced_call, fn)  # a new object, which no cache knows
+    traced, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
+    jaxpr, numbers = _opened(traced.jaxpr, jax.tree.leaves(inputs)[0].dtype)
+    ruled = differentiated and any(RULES & step.params.keys() for step in operations(jaxpr))
+    code = Code(jaxpr, inputs, jax.tree.structure(shapes), _rules(call, inputs) if ruled else None)
+    code.original = None if is_traced(traced.consts) else fn
+    # Copies, because JAX reuses its conversion of a NumPy array for as long as that one lives.
+    arrays = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+    return Recording(code, arrays, numbers)
+
+
+def is_repeatable(fn: Function, inputs: tuple[PyTree, ...], first: Recording, times: int) -> bool:
+    """Whether further traces agree with the first. A heuristic: draws can agree by chance."""
+    calls_back = any("callback" in step.params for step in operations(first.code.jaxpr))
+
+    def agrees(again: Recording) -> bool:
+        if not calls_back and signature(again.code.jaxpr) != signature(first.code.jaxpr):
+            return False
+        pairs = zip(jax.tree.leaves(first), jax.tree.leaves(again), strict=False)
+        known = ((a, b) for a, b in pairs if a is not b and not is_traced(a, b))
+        return all(as_numpy(a).tobytes() == as_numpy(b).tobytes() for a, b in known)
+
+    return all(agrees(record(fn, inputs)) for _ in range(times))

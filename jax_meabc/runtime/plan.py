@@ -1,0 +1,93 @@
+"""Where the runs of a batch go: which devices, and how many at a time."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jax_meabc import backend
+from jax_meabc.pytree import PyTree, as_numpy, is_key
+
+CPU_WIDTH = 16  # runs in a call; fixed, so that every batch size shares one program
+CPU_BATCH_WIDTH = 32
+CPU_CHUNK_BYTES = 2**22
+ACCELERATOR_CHUNK_BYTES = 2**27
+
+
+def size_in_bytes(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Where a chunk runs, how many runs each device takes, and whether as a true batch.
+
+    With `on_mesh` the problem's data are spread over the caller's mesh, and JAX places everything.
+    """
+
+    devices: tuple[Any, ...]
+    width: int
+    vectorized: bool
+    on_mesh: bool = False
+
+    @classmethod
+    def of(cls, devices: Sequence[Any], share: int, run_bytes: int, vectorized: bool) -> "Plan":
+        """The plan for `share` runs on each device or thread."""
+        whole = 1 << (share - 1).bit_length()  # a power of two, so that few sizes compile
+        if devices[0].platform != "cpu":
+            width = min(whole, ACCELERATOR_CHUNK_BYTES // run_bytes)
+        else:
+            width = min(whole, CPU_BATCH_WIDTH) if vectorized else CPU_WIDTH
+            width = min(width, CPU_CHUNK_BYTES // run_bytes)
+        return cls(tuple(devices), max(width, 1), vectorized)
+
+    @property
+    def chunk(self) -> int:
+        return self.width * len(self.devices)
+
+    @functools.cached_property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("runs",))
+
+    @property
+    def spans_processes(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
+    def sharding(self, by_run: bool) -> Any:
+        if self.on_mesh:
+            return None
+        if len(self.devices) == 1:
+            return backend.on_one_device(self.devices[0])
+        return jax.NamedSharding(self.mesh, jax.P("runs") if by_run else jax.P())
+
+    def place(self, tree: PyTree, by_run: bool) -> PyTree:
+        """Put values that every process holds whole on the devices."""
+        sharding = self.sharding(by_run)
+        if not self.spans_processes:
+            return jax.device_put(tree, sharding)
+
+        def place(leaf: Any) -> Array:
+            if is_key(leaf):
+                return jax.random.wrap_key_data(place(as_numpy(leaf)), dtype=leaf.dtype)
+            whole = np.asarray(leaf, jax.typeof(leaf).dtype)
+            return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+        return jax.tree.map(place, tree)
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        """The whole of a chunk's output, as NumPy arrays in every process."""
+
+        def fetch(leaf: Array) -> np.ndarray:
+            if not self.spans_processes:
+                return np.asarray(leaf)
+            if leaf.size == 0:
+                return np.zeros(leaf.shape, leaf.dtype)
+            return backend.gathered(leaf)
+
+        return jax.tree.map(fetch, tree)

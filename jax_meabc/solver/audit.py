@@ -1,0 +1,147 @@
+"""Whether stored values are those of this problem, to within its own rounding.
+
+Two programs for one function can round differently, so a mismatch is weighed against the noise
+measured around the point.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_meabc.colony import Colony, joined
+from jax_meabc.model import rounding
+from jax_meabc.model.box import Box
+from jax_meabc.model.problem import Problem, as_tuple
+from jax_meabc.model.recorded import calls_host, functions
+from jax_meabc.model.task import Points, Task
+from jax_meabc.pytree import replace
+from jax_meabc.solver.job import Job
+
+DIGITS_LOST = 256  # the relative error that always passes, in units of the dtype's epsilon
+NOISE_BLOCK = 64
+
+
+class Verdict(NamedTuple):
+    inside: Array  # every point is in the box and on the grid
+    agrees: Array  # and has the value and violation that were stored
+
+
+def compared(
+    measure: Callable[[Array], Array], box: Box, x: Array, stored: Array
+) -> tuple[Array, Array]:
+    """`measure(x)`, and whether it is `stored`. A stored NaN stands for anything."""
+    eps = float(jnp.finfo(box.dtype).eps)
+
+    def agrees(seen: Array) -> Array:
+        noise = rounding.noise(seen[1:]).max(axis=0)
+        allowed = DIGITS_LOST * eps * jnp.minimum(abs(stored), abs(seen[0])) + 4 * noise
+        close = (seen[0] == stored) | (abs(seen[0] - stored) <= allowed)
+        return jnp.all(close | jnp.isnan(stored))
+
+    def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, seen = carry
+        return turn + 1, seen.at[turn].set(measure(rounding.neighbour(box, x, turn)))
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        turn, seen = carry
+        return (turn <= 2 * rounding.STENCIL) & ~((turn == 1) & agrees(seen))
+
+    blank = jnp.zeros((1 + 2 * rounding.STENCIL, *stored.shape), box.dtype)
+    _, seen = lax.while_loop(goes_on, sample, (jnp.int32(0), blank))
+    return seen[0], agrees(seen)
+
+
+def _jax_constraints(task: Task) -> Task:
+    """The task without the constraints that would cost a call to the host."""
+    kept = {
+        name: tuple(fn for fn in as_tuple(getattr(task.problem, name)) if not calls_host(fn))
+        or None
+        for name in ("inequalities", "equalities")
+    }
+    return replace(task, problem=replace(task.problem, **kept))
+
+
+def _values(task: Task, x: Array, wanted: bool) -> Array:
+    if not wanted or calls_host(task.problem.objective):
+        return jnp.zeros(len(x), x.dtype)
+    values = task.values(x, task.fixed_keys(len(x)))
+    return jnp.where(values < jnp.inf, values, jnp.inf)
+
+
+def held(task: Task, points: Points) -> Verdict:
+    """The verdict on points with their true values. `host` functions and noise are left out."""
+    problem, box, free = task.problem, task.box, _jax_constraints(task)
+    play = 2 * jnp.finfo(box.dtype).eps * abs(points.x)
+    inside = jnp.all(abs(box.confine(points.x) - points.x) <= play)
+    valued = not (problem.noisy or calls_host(problem.objective))
+    unknown = jnp.full_like(points.value, jnp.nan)
+    violation = unknown
+    if free.constrained and points.violation is not None:
+        violation = jnp.where(points.value < jnp.inf, points.violation, jnp.nan)
+        if any(map(calls_host, functions(problem)[1:])):  # only a total of 0 tells the parts
+            violation = jnp.where(violation == 0, 0, unknown)
+
+    def measure(x: Array) -> Array:
+        broken = free.breaches(x)[0] if free.constrained else jnp.zeros(len(x), x.dtype)
+        return jnp.stack([_values(task, x, valued), broken])
+
+    stored = jnp.stack([points.value if valued else unknown, violation])
+    return Verdict(inside, compared(measure, box, points.x, stored)[1])
+
+
+def _was_drawn(task: Task, state: Colony, wanted: Array) -> Array:
+    """Whether the noisy objective gives the best value for any key that the run has used."""
+    x, stored = jnp.tile(state.best.x, (NOISE_BLOCK, 1)), state.best.value
+
+    def search(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = carry[0] - NOISE_BLOCK
+        values = task.values(x, replace(state, nfev=first).noise_keys(task, NOISE_BLOCK))
+        size = abs(stored) + jnp.where(abs(values) < jnp.inf, abs(values), 0).mean()
+        return first, jnp.any(abs(values - stored) <= 32 * jnp.finfo(x.dtype).eps * size)
+
+    start = (state.nfev, ~(wanted & jnp.isfinite(stored)))
+    return lax.while_loop(lambda carry: (carry[0] > 0) & ~carry[1], search, start)[1]
+
+
+def verdict(job: Job, state: Colony, through_noise: Array | None = None) -> Verdict:
+    """The verdict on one run's state.
+
+    `through_noise` also checks a noisy objective, for up to as many evaluations as the run made.
+    """
+    task, points = job.task, state.best[None]
+    # A penalty, or a phase that is not ours, may give the sources values of its own.
+    if task.penalty is None and job.own_phases is None:
+        sources = state.sources
+        placed = jnp.where(sources.value < jnp.inf, sources.value, jnp.nan)
+        points = joined(points, replace(sources, value=placed))
+    inside, agrees = held(task, points)
+    if through_noise is not None and task.problem.noisy and not calls_host(task.problem.objective):
+        agrees &= _was_drawn(task, state, through_noise)
+    return Verdict(inside | (state.nfev == 0), agrees | (state.nfev == 0))
+
+
+def witness_shape(problem: Problem, x: Array) -> tuple[int, int]:
+    return 1 + sum(not calls_host(fn) for fn in functions(problem)[1:]), len(x)
+
+
+@jax.jit
+def witnessed(problem: Problem, x: Array, stored: Array) -> tuple[Array, Array]:
+    """What the JAX functions give at the rows of `x`, and whether that is `stored`.
+
+    Unlike a violation, this shows a constraint that has moved but is still met.
+    """
+    task = _jax_constraints(Task.of(problem))
+
+    def blend(fn: Callable[..., Array], x: Array) -> Array:
+        residuals = task.residuals(fn, x)
+        residuals = jnp.where(jnp.isfinite(residuals), residuals, 0)
+        return jnp.sum(residuals * rounding.irregular(len(residuals), x.dtype))
+
+    def measure(x: Array) -> Array:
+        limits = [jax.vmap(blend, (None, 0))(fn, x) for fn in functions(task.problem)[1:]]
+        return jnp.stack([_values(task, x, True), *limits])
+
+    return compared(measure, task.box, x, stored)

@@ -1,0 +1,122 @@
+"""A call solves the functions as they are now, and compiles only for new code."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from support import compilations, cube, keys, sphere
+
+import jax_meabc as jm
+
+NOW = types.SimpleNamespace(centre=1.0)
+
+
+def loss(x):
+    return jnp.sum((x - NOW.centre) ** 2)
+
+
+class Model:
+    def loss(self, x):
+        return jnp.sum((x - NOW.centre) ** 2)
+
+    __call__ = loss
+
+
+PROBLEM, MODEL = cube(loss), Model()
+WAYS = {
+    "run": lambda: jm.run(0, PROBLEM, max_evals=3000),
+    "method": lambda: jm.run(0, cube(MODEL.loss), max_evals=3000),
+    "object": lambda: jm.run_batch(keys(3), cube(MODEL), max_evals=3000),
+    "vmap": lambda: jax.vmap(lambda key: jm.run(key, PROBLEM, max_evals=3000))(keys(2)),
+    "new jit": lambda: jax.jit(lambda: jm.run(0, PROBLEM, max_evals=3000))(),
+    "minimize": lambda: jm.minimize(loss, [(-2, 3)] * 3, algorithm=jm.meabc(), max_evals=3000),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_changed_global_is_seen(way):
+    for NOW.centre in (1.0, 2.5):
+        np.testing.assert_allclose(WAYS[way]().x, NOW.centre, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+@pytest.mark.usefixtures("without_x64")
+def test_an_array_that_is_changed_in_place_is_seen(shape):
+    NOW.centre = np.zeros(shape)
+    for NOW.centre[...] in (1.0, 2.5):
+        np.testing.assert_allclose(jm.run(0, cube(loss), max_evals=3000).x, NOW.centre, atol=1e-3)
+
+
+def test_changed_constraints_and_changed_code_are_seen():
+    problem = cube(inequalities=lambda x: NOW.shape(NOW.centre) - x / NOW.centre)
+    for NOW.centre, NOW.shape, x in [(1.0, jnp.abs, 1), (1.5, jnp.abs, 2.25), (1.5, jnp.sign, 1.5)]:
+        np.testing.assert_allclose(jm.run(0, problem, max_evals=20_000).x, x, atol=1e-3)
+
+
+def test_a_changed_phase_is_seen():
+    phase = jm.phases.Custom(lambda c, _, task: c.evaluate_one(task, jnp.full(3, NOW.centre))[0], 1)
+    algorithm = jm.Algorithm("mine", (phase,), sources=2)
+    for NOW.centre in (0.49, 0.52):
+        assert jm.run(0, cube(), algorithm, max_evals=9).x[0] == NOW.centre
+
+
+def test_a_changed_derivative_rule_is_seen():
+    @jax.custom_vjp
+    def objective(x):
+        return sphere(x)
+
+    objective.defvjp(lambda x: (sphere(x), x), lambda x, g: (2 * g * (x - NOW.centre),))
+    algorithm = jm.Algorithm("descent", (jm.phases.Gradient(optax.sgd(0.1)),))
+    for NOW.centre, finds in [(2.5, False), (0.5, True)]:
+        assert (jm.run(0, cube(objective), algorithm, max_evals=500).fun < 1e-9) == finds
+
+
+@pytest.mark.parametrize("kind", [float, jnp.asarray, lambda c: np.full(3, c)])
+def test_a_new_lambda_with_the_same_code_compiles_nothing(kind):
+    def solve(centre):
+        problem = cube(lambda x: jnp.sum(jax.nn.relu(x - centre) + (x - centre) ** 2))
+        return jm.run(0, problem, max_evals=5000).x
+
+    centres = [kind(c) for c in (0.0, 1.0, 2.0)]
+    solve(centres[0])
+    with compilations() as seen:
+        found = [solve(centre) for centre in centres[1:]]
+    assert not seen
+    np.testing.assert_allclose(found, [[1] * 3, [2] * 3], atol=1e-4)
+
+
+def test_a_callback_is_reused_only_while_it_is_the_same():
+    def solve(notes):
+        def objective(x):
+            jax.debug.callback(lambda x: notes.append(1), x)
+            return sphere(x)
+
+        return jax.block_until_ready(jm.run(0, cube(objective), jm.abc(), max_evals=76)).nfev
+
+    first, second = [], []
+    solve(first)
+    with compilations() as seen:
+        solve(first)
+    assert not seen
+    assert (solve(second), len(second), len(first)) == (75, 75, 150)
+
+
+@pytest.mark.parametrize("draw", [np.random.randint, np.random.default_rng(0).integers])
+def test_minimize_draws_a_new_minibatch_for_each_evaluation(draw):
+    data, batches = jnp.arange(50.0), []
+
+    def noisy(x):
+        batches.append(draw(50, size=4))
+        return jnp.mean((data[batches[-1]] - x[0]) ** 2)
+
+    result = jm.minimize(noisy, [(0, 50)], rng=0, algorithm=jm.abc(), max_evals=200)
+    assert len(batches) >= result.nfev > 150
+
+
+def test_run_warns_of_frozen_draws():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="freezes its first random draws"):
+        jax.eval_shape(lambda: jm.run(0, cube(lambda x: sphere(x - rng.random(3)) ** 5)))
