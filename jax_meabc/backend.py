@@ -4,16 +4,26 @@ None of them changes a result, rounding apart.
 """
 
 import contextlib
+import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType
 
-from jax_meabc.pytree import PyTree
+from jax_meabc.pytree import PyTree, T, is_traced, select
 
+# For a run's root and for a phase: a generator, and the words in its key. Philox is twice as fast,
+# but before JAX 0.12 it fails to compile for several devices.
+GENERATORS = (
+    (("philox4x32", 2), ("philox2x32", 1))
+    if jax.__version_info__ >= (0, 12)
+    else (("threefry4x32", 4), ("threefry4x32", 4))
+)
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
 _ONE_KERNEL_OPTIONS = {
@@ -22,6 +32,97 @@ _ONE_KERNEL_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+_accelerated: contextvars.ContextVar[bool | None] = contextvars.ContextVar("form", default=None)
+
+
+@contextlib.contextmanager
+def form(accelerator: bool) -> Iterator[None]:
+    """Trace in the form that suits an accelerator, or a CPU. Both compute the same."""
+    token = _accelerated.set(accelerator)
+    try:
+        yield
+    finally:
+        _accelerated.reset(token)
+
+
+def is_for_accelerator() -> bool:
+    chosen = _accelerated.get()
+    return jax.default_backend() != "cpu" if chosen is None else chosen
+
+
+def in_either_form(fn: Callable[[], T]) -> T:
+    """`fn()`, in the form for whichever platform the caller's program is later compiled for."""
+    if _accelerated.get() is not None or not is_traced(jax.device_put(0)):
+        return fn()
+    return lax.platform_dependent(cpu=form(False)(fn), default=form(True)(fn))
+
+
+def once(tree: T) -> T:
+    """Keep a CPU from computing `tree` anew for every element that uses it.
+
+    On an accelerator that repetition is cheaper than the launch that it saves.
+    """
+    return tree if is_for_accelerator() else lax.optimization_barrier(tree)
+
+
+def drawn_once(words: Array) -> Array:
+    """`once` for random words, which are dear on any platform.
+
+    JAX 0.10 drops barriers before it fuses, but it never duplicates a division. This one is
+    by 1, which LLVM sees and XLA does not, so it costs nothing.
+    """
+    return words if is_for_accelerator() else once(lax.div(words, (words | 1) & 1))
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum`, in doubling steps: XLA's own is far slower on a CPU."""
+    for doubling in range((len(values) - 1).bit_length()):
+        values = once(values + jnp.pad(values[: -(1 << doubling)], (1 << doubling, 0)))
+    return values
+
+
+def least(values: Array) -> Array:
+    """The minimum along the last axis, where there is no NaN. A CPU's `min` looks out for it."""
+    values, worst = lax.stop_gradient(values), np.array(np.inf, values.dtype)
+    if is_for_accelerator():
+        return values.min(axis=-1)
+    return lax.reduce(values, worst, lambda a, b: lax.select(a < b, a, b), (values.ndim - 1,))
+
+
+def with_row(rows: Array, index: Array, row: Array, when: Array | bool = True) -> Array:
+    """`rows` with one replaced. A batch of indexed writes would be a scatter, which never fuses."""
+    if is_for_accelerator():
+        return select((jnp.arange(len(rows), dtype=jnp.int32) == index) & when, row[None], rows)
+    old = lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(rows, jnp.where(when, row, old), index, 0)
+
+
+def octets(words: Array, size: int) -> Array:
+    """The first `size` bytes of the words along the last axis. A GPU cannot fuse a bitcast."""
+    if is_for_accelerator():
+        shifts = (8 * (jnp.arange(size, dtype=jnp.uint32) % 4)).reshape(
+            (1,) * (words.ndim - 1) + (-1,)
+        )
+        return (jnp.repeat(words, 4, axis=-1)[..., :size] >> shifts & 255).astype(jnp.int32)
+    parts = lax.bitcast_convert_type(words, jnp.uint8).reshape(*words.shape[:-1], -1)
+    return parts[..., :size].astype(jnp.int32)
+
+
+def unrolled(body: Callable[[T], T], times: int, is_small: Callable[[], bool]) -> Callable[[T], T]:
+    """A loop's body. For an accelerator, and if its copies would be small, all `times` of it."""
+    if not (is_for_accelerator() and times <= 32 and is_small()):
+        return body
+    return lambda carry: lax.fori_loop(0, times, lambda _, c: body(c), carry, unroll=True)
+
+
+def bounded_while(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T, most: int) -> T:
+    """A `while_loop` of at most `most` trips.
+
+    An accelerator makes them all, under a mask, because each test would wait for the host.
+    """
+    if not is_for_accelerator():
+        return lax.while_loop(goes_on, body, carry)
+    return lax.fori_loop(0, most, lambda _, c: select(goes_on(c), body(c), c), carry)
 
 
 def enable_fast_cpu_loops() -> None:

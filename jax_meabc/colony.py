@@ -1,13 +1,14 @@
 """The state of a run, and the one rule for "better"."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jax_meabc.model.task import NOISE_KEYS, Points, Task, take
+from jax_meabc.backend import least, once, with_row
+from jax_meabc.model.task import NOISE_KEYS, Points, Task
 from jax_meabc.pytree import PyTree, node, replace, select, static
 
 
@@ -28,12 +29,6 @@ def better(a: Points, b: Points, slack: Array | None = None) -> Array:
     return (first < second) | ((first == second) & (a.value < b.value))
 
 
-def _least(values: Array) -> Array:
-    """The minimum along the last axis, in half the time of `min`, which looks out for NaN."""
-    values, worst = lax.stop_gradient(values), np.array(np.inf, values.dtype)
-    return lax.reduce(values, worst, lambda a, b: lax.select(a < b, a, b), (values.ndim - 1,))
-
-
 def argbest(points: Points, slack: Array | None = None, among: Array | None = None) -> Array:
     """The index of the first point that no other beats.
 
@@ -47,7 +42,7 @@ def argbest(points: Points, slack: Array | None = None, among: Array | None = No
     for measure in (_excess(points, slack), points.value):
         if measure is not None:
             measure = jnp.where(alive, jnp.broadcast_to(measure, alive.shape), jnp.inf)
-            alive &= measure == _least(measure)[..., None]
+            alive &= measure == least(measure)[..., None]
     index = lax.broadcasted_iota(jnp.int32, alive.shape, alive.ndim - 1)
     return jnp.where(alive, index, count - 1).min(axis=-1)
 
@@ -151,7 +146,7 @@ class Colony:
     def accept(self, candidates: Points, attempts: Array | int = 1) -> "Colony":
         """Each source takes its candidate if that is better, or else counts the attempts."""
         improved = self.prefers(candidates, self.sources) & (attempts > 0)
-        improved = lax.optimization_barrier(improved)  # or XLA compares for every coordinate
+        improved = once(improved)
         return replace(
             self,
             sources=select(improved, candidates, self.sources),
@@ -160,13 +155,9 @@ class Colony:
 
     def put(self, index: Array, point: Points, when: Array | bool = True) -> "Colony":
         """Make `point` the source at `index`, with no trials."""
-
-        def write(rows: Array, row: Array) -> Array:
-            row = jnp.where(when, row, take(rows, index))
-            return lax.dynamic_update_index_in_dim(rows, row, index, 0)
-
-        sources = jax.tree.map(write, self.sources, point)
-        return replace(self, sources=sources, trials=write(self.trials, jnp.int32(0)))
+        write = functools.partial(with_row, index=index, when=when)
+        sources = jax.tree.map(lambda rows, row: write(rows, row=row), self.sources, point)
+        return replace(self, sources=sources, trials=write(self.trials, row=jnp.int32(0)))
 
     def offer(self, index: Array, point: Points) -> "Colony":
         """`put`, if `point` beats the source at `index`."""

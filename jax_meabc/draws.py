@@ -9,28 +9,15 @@ from statistics import NormalDist
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
+
+from jax_meabc.backend import GENERATORS, drawn_once, octets, once
 
 Key = Array
 
-# Philox is twice as fast, but before JAX 0.12 it fails to compile for several devices.
-# Each entry is a generator and the words in its key.
-_ROOT, _PHASE = (
-    (("philox4x32", 2), ("philox2x32", 1))
-    if jax.__version_info__ >= (0, 12)
-    else (("threefry4x32", 4), ("threefry4x32", 4))
-)
+_ROOT, _PHASE = GENERATORS
 _QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 256) for k in range(256)])
-
-
-def _once(words: Array) -> Array:
-    """Keep XLA from running the generator anew inside every consumer of `words`.
-
-    JAX 0.10 drops barriers before it fuses, but it never duplicates a division. This one is
-    by 1, which LLVM sees and XLA does not, so it costs nothing.
-    """
-    return lax.optimization_barrier(lax.div(words, (words | 1) & 1))
 
 
 def _wrapped(data: Array, generator: tuple[str, int]) -> Key:
@@ -52,7 +39,7 @@ def cycle_keys(root: Array, cycle: Array, count: int) -> Key:
     """
     counters = cycle.astype(jnp.uint32) * np.uint32(count) + jnp.arange(count, dtype=jnp.uint32)
     folded = jax.vmap(jax.random.fold_in, (None, 0))(_wrapped(root, _ROOT), counters)
-    return key_of(_once(jax.random.key_data(folded)[:, 0]))
+    return key_of(drawn_once(jax.random.key_data(folded)[:, 0]))
 
 
 def split(key: Key, count: int) -> Key:
@@ -62,7 +49,7 @@ def split(key: Key, count: int) -> Key:
 
 def words(key: Key, *shape: int) -> Array:
     """Random 32-bit words."""
-    return _once(jax.random.bits(key, shape, jnp.uint32))
+    return drawn_once(jax.random.bits(key, shape, jnp.uint32))
 
 
 def unit(word: Array, dtype: DTypeLike) -> Array:
@@ -79,17 +66,11 @@ def two_units(word: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     return high, low
 
 
-def _octets(source: Array, size: int) -> Array:
-    """The first `size` bytes of the words along the last axis."""
-    octets = lax.bitcast_convert_type(source, jnp.uint8).reshape(*source.shape[:-1], -1)
-    return octets[..., :size].astype(jnp.int32)
-
-
 def coarse_normals(key: Key, rows: int, columns: int, dtype: DTypeLike) -> Array:
     """Numbers of mean 0 and variance 1, each one of 256 evenly spaced normal quantiles."""
-    octets = _octets(words(key, rows, mask_words(columns)), columns)
+    chosen = octets(words(key, rows, mask_words(columns)), columns)
     table = jnp.asarray(_QUANTILES / _QUANTILES.std(), dtype)
-    return lax.optimization_barrier(table.at[octets].get(mode="promise_in_bounds"))
+    return once(table.at[chosen].get(mode="promise_in_bounds"))
 
 
 def index(word: Array, count: int) -> tuple[Array, Array]:
@@ -139,5 +120,5 @@ def mask(flag_words: Array, dither: Array, rate: Array, size: int) -> Array:
     A flag takes one byte. `dither`, one U[0, 1) per row, rounds the threshold up or down at
     random, which makes the probability exact rather than a multiple of 1/256.
     """
-    threshold = lax.optimization_barrier((rate * 256 + dither).astype(jnp.int32))
-    return _octets(flag_words, size) < threshold[..., None]
+    threshold = once((rate * 256 + dither).astype(jnp.int32))
+    return octets(flag_words, size) < threshold[..., None]

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT, assert_same, cube, keys, output, python, rosenbrock
 
 import jax_meabc as jm
+from jax_meabc import backend
 from jax_meabc.solver import loop
 from jax_meabc.solver.job import Job
 
@@ -31,8 +32,9 @@ def test_the_accelerators_strategy_agrees_with_the_cpus(recipe):
     roots, starts = jax.random.key_data(keys(5)), job.starts(None)
     states = loop.unstarted(loop.layout(job, 8), roots, starts, np.int32(3000))
 
+    @backend.form(accelerator=True)
     def blocked(state):
-        return loop.summarise(job, loop.advance(job, state, jnp.int32(10**6), blocked=True))
+        return loop.summarise(job, loop.advance(job, state, jnp.int32(10**6)))
 
     in_turn = jm.run_batch(keys(5), PROBLEM, recipe(), max_evals=3000, history=8, vectorize=False)
     assert len(set(in_turn.nit.tolist())) > 1

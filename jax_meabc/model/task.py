@@ -11,8 +11,10 @@ from jax_meabc.model.box import Box
 from jax_meabc.model.host import Host
 from jax_meabc.model.outputs import check_objective, constraint_leaves, traced_call
 from jax_meabc.model.problem import Function, Problem, as_tuple
-from jax_meabc.pytree import PyTree, node, replace
+from jax_meabc.model.signature import operations
+from jax_meabc.pytree import PyTree, node, replace, select
 
+SMALL = 250  # operations
 NOISE_KEYS = "threefry2x32"  # some of jax.random's samplers accept nothing else
 
 
@@ -29,6 +31,8 @@ class Points:
     violation: Array | None
 
     def __getitem__(self, index: Any) -> "Points":
+        if isinstance(index, Array) and index.ndim == 0 and self.value.shape == (2,):
+            return select(index == 0, self[0], self[1])  # which fuses, where a gather does not
         if isinstance(index, Array):  # trusting the index spares the wrap-around and the clamp
             return jax.tree.map(lambda leaf: take(leaf, index), self)
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -60,6 +64,12 @@ class Task:
     @property
     def constrained(self) -> bool:
         return self.problem.inequalities is not None or self.problem.equalities is not None
+
+    def is_small(self) -> bool:
+        """Whether an evaluation is so few operations that copies of it cost little to compile."""
+        traced = jax.make_jaxpr(lambda: self.evaluate(self.box.lower[None], self.fixed_keys(1)))()
+        names = [operation.primitive.name for operation in operations(traced.jaxpr)]
+        return len(names) <= SMALL and {"while", "scan", "pure_callback"}.isdisjoint(names)
 
     def fixed_keys(self, count: int) -> Array | None:
         """Keys for looking at a noisy objective outside any run."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_meabc import draws
+from jax_meabc.backend import unrolled
 from jax_meabc.colony import Colony
 from jax_meabc.model import checks
 from jax_meabc.model.task import Points, Task, take
@@ -104,9 +105,6 @@ class GoldenSection:
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         probes = self.draw(key, colony)
-        search = lax.while_loop(
-            lambda search: search.iteration < self.iterations,
-            lambda search: self.iterate(search, probes, task),
-            self.start(colony),
-        )
+        body = unrolled(lambda s: self.iterate(s, probes, task), self.iterations, task.is_small)
+        search = lax.while_loop(lambda s: s.iteration < self.iterations, body, self.start(colony))
         return search.colony.offer(colony.leader, search.centre)

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from jax_meabc import draws
+from jax_meabc.backend import once
 from jax_meabc.colony import Colony
 from jax_meabc.model import checks
 from jax_meabc.model.task import take
@@ -61,11 +62,10 @@ class GuidedMove:
 
     def __call__(self, colony: Colony, origin: Array, words: Array) -> Array:
         x = colony.sources.x
-        # The barriers keep XLA from redoing a bee's arithmetic for every coordinate.
         drawn = self.decode(words, origin, x.shape, x.dtype)
-        j, partner, phi, pull = lax.optimization_barrier(drawn)
+        j, partner, phi, pull = once(drawn)
         own, other, best = (entries(x, row, j) for row in (origin, partner, colony.leader))
-        moved = lax.optimization_barrier(own + phi * (own - other) + pull * (best - own))
+        moved = once(own + phi * (own - other) + pull * (best - own))
         here = jnp.arange(x.shape[1], dtype=jnp.int32)[None] == j[:, None]
         return jnp.where(here, moved[:, None], take(x, origin))
 

@@ -3,9 +3,10 @@
 from typing import Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_meabc import draws
+from jax_meabc.backend import once, running_sum
 from jax_meabc.colony import Colony, argbest
 from jax_meabc.model.task import Task
 from jax_meabc.phases.fitness import ValueFitness
@@ -21,11 +22,8 @@ class Fitness(Protocol):
 
 def roulette(fitness: Array, spins: Array) -> Array:
     """For each U[0, 1) in `spins`, an index drawn in proportion to `fitness` (Eq. 4)."""
-    edges = fitness
-    for doubling in range((len(fitness) - 1).bit_length()):  # XLA's cumsum is far slower
-        shift = 1 << doubling
-        edges = lax.optimization_barrier(edges + jnp.pad(edges[:-shift], (shift, 0)))
-    marks = lax.optimization_barrier(spins * edges[-1])
+    edges = running_sum(fitness)
+    marks = once(spins * edges[-1])
     return (edges[None, :-1] <= marks[:, None]).sum(axis=1, dtype=jnp.int32)
 
 

@@ -25,12 +25,13 @@ _lock = threading.Lock()
 
 
 def _chunk_function(plan: Plan, one_kernel: bool) -> Callable[..., Result]:
-    blocked = plan.vectorized and plan.devices[0].platform != "cpu"
+    accelerator = plan.vectorized and plan.devices[0].platform != "cpu"
 
+    @backend.form(accelerator)
     def advance_chunk(job: Job, args: PyTree, states: Colony, cycles: Array) -> Result:
         def one(args: PyTree, state: Colony) -> Result:
             own = job.with_args(args)
-            return summarise(own, advance(own, state, cycles, blocked=blocked))
+            return summarise(own, advance(own, state, cycles))
 
         return (jax.vmap if plan.vectorized else one_by_one)(one)(args, states)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_meabc import draws
+from jax_meabc import backend, draws
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony, better
 from jax_meabc.model.problem import Problem
@@ -40,7 +40,8 @@ def step(state: Colony, problem: Problem, algorithm: Algorithm | None = None) ->
     """Run one cycle: for MeABC the employed, onlooker, scout and golden-section phases. Pure."""
     job = Job.of(problem, algorithm)
     check_state(state, job)
-    return cycle(jax.tree.map(jnp.asarray, state), job.task, job.algorithm)
+    state, task = jax.tree.map(jnp.asarray, state), job.task
+    return backend.in_either_form(lambda: cycle(state, task, job.algorithm))
 
 
 def begin(root: Array, starts: Array, budget: Array, task: Task, algorithm: Algorithm) -> Colony:

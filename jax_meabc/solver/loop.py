@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jax_meabc import backend
 from jax_meabc.colony import Colony
 from jax_meabc.pytree import PyTree, array_module, plain_types, replace, select
 from jax_meabc.solver import history
@@ -69,11 +70,9 @@ def _is_running(job: Job, colony: Colony) -> Array:
     return (colony.nfev > 0) & affordable & patient & ~_at_target(job, colony)
 
 
-def advance(job: Job, colony: Colony, cycles: Array, *, blocked: bool) -> Colony:
-    """Begin the run if need be, and go on until it ends or has made `cycles` more.
-
-    `blocked` is the accelerator's form of the loop. It gives the same result.
-    """
+def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
+    """Begin the run if need be, and go on until it ends or has made `cycles` more."""
+    blocked = backend.is_for_accelerator()
     marks = 0 if colony.history is None else len(colony.history)
     colony = lax.cond(
         (colony.nfev == 0) & job.is_valid(colony.budget),

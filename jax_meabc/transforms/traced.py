@@ -68,7 +68,7 @@ def _mapped_by(mapping: Callable[..., Any], solve: Solver) -> Solver:
     return wrapped
 
 
-def _finish(job: Job, state: Colony, resumed: bool, blocked: bool) -> Result:
+def _finish(job: Job, state: Colony, resumed: bool) -> Result:
     def finish(job: Job, state: Colony) -> Result:
         if resumed:  # a state that is not this problem's does not start, and its status says so
             fits = jnp.logical_and(*audit.verdict(job, state))
@@ -77,7 +77,7 @@ def _finish(job: Job, state: Colony, resumed: bool, blocked: bool) -> Result:
                 nfev=state.nfev * fits.astype(jnp.int32),
                 budget=jnp.where(fits, state.budget, 0),
             )
-        return voided(summarise(job, advance(job, state, jnp.int32(MAX_EVALS), blocked=blocked)))
+        return voided(summarise(job, advance(job, state, jnp.int32(MAX_EVALS))))
 
     if backend.is_inside_shard_map() and backend.varying_axes(evaluation(job.problem).consts):
         functions = {name: getattr(job.problem, name) for name in FUNCTIONS}
@@ -90,17 +90,14 @@ def _finish(job: Job, state: Colony, resumed: bool, blocked: bool) -> Result:
         return varying_like(inputs, pure(*inputs))
 
     inputs = lax.stop_gradient((captured, job, state))
-    return _mapped_by(jax.vmap if blocked else one_by_one, solve)(inputs)
+    return _mapped_by(jax.vmap if backend.is_for_accelerator() else one_by_one, solve)(inputs)
 
 
 @functools.partial(jax.jit, static_argnames="resumed")
 def finish(job: Job, state: Colony, resumed: bool) -> Result:
     """Run to the end. Under `vmap`, a CPU takes the runs in turn and an accelerator at once."""
     if job.on_host:  # a true batch would call Python for runs that have ended
-        result = _finish(job, state, resumed, blocked=False)
+        result = backend.form(accelerator=False)(_finish)(job, state, resumed)
     else:
-        result = lax.platform_dependent(
-            cpu=lambda: _finish(job, state, resumed, blocked=False),
-            default=lambda: _finish(job, state, resumed, blocked=True),
-        )
+        result = backend.in_either_form(lambda: _finish(job, state, resumed))
     return differentiable(job, result)

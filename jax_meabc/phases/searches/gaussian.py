@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from jax_meabc.backend import once
 
 MAX_FULL = 100  # variables; beyond this only a scale for each is learnt, at linear cost
 
@@ -64,7 +66,7 @@ def _combined(factors: Array, rows: Array) -> Array:
     terms = [
         factors[k][..., None] * rows[k][(None,) * (factors.ndim - 1)] for k in range(len(rows))
     ]
-    return lax.optimization_barrier(sum(terms[1:], terms[0]))
+    return once(sum(terms[1:], terms[0]))
 
 
 class Gaussian(NamedTuple):
@@ -101,7 +103,7 @@ class Gaussian(NamedTuple):
         share = jnp.maximum(weight, 0) / rates.good
         # Bad steps are normalised, so that one long one cannot collapse its direction.
         rate = jnp.where(weight > 0, rates.gain, rates.loss * z.shape[1] / (z**2).sum(axis=1))
-        share, pull = lax.optimization_barrier((share, (rate * weight)[:, None] * z))
+        share, pull = once((share, (rate * weight)[:, None] * z))
         return Sums(_combined(share, z), _combined(share, steps), self._outer(pull, steps))
 
     def updated(self, sums: Sums, rates: Rates, width: Array) -> "Gaussian":

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc import draws
+from jax_meabc.backend import once
 from jax_meabc.colony import Colony, ahead, argbest
 from jax_meabc.model import checks
 from jax_meabc.model.box import Box
@@ -145,7 +146,7 @@ def _one_block(colony: Colony, key: draws.Key, task: Task) -> Colony:
     strategy = strategy._replace(seed=seed)
     z, steps = _samples(strategy, strategy.block)
     y = strategy.gaussian.mean[None] + (strategy.gaussian.sigma * box.width)[None] * steps
-    colony, found = colony.evaluate(task, lax.optimization_barrier(box.fold(y)))
+    colony, found = colony.evaluate(task, once(box.fold(y)))
     strategy = _scored(colony, strategy, found)
 
     def end_generation() -> Strategy:
