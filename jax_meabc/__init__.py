@@ -19,14 +19,15 @@ from jax_meabc.algorithms import (
 from jax_meabc.api import resume, run, run_batch
 from jax_meabc.backend import enable_fast_cpu_loops
 from jax_meabc.colony import Colony
-from jax_meabc.model.host import host
+from jax_meabc.model.digest import from_aux
 from jax_meabc.model.problem import Problem
 from jax_meabc.model.task import Task
 from jax_meabc.runtime.batch import Interrupted
 from jax_meabc.runtime.checkpoint import load, save
+from jax_meabc.runtime.hosting import host
 from jax_meabc.scipy_adapter.minimize import minimize
-from jax_meabc.solver.cycle import init, step
 from jax_meabc.solver.result import Result, Status
+from jax_meabc.solver.stepping import ask, init, result_of, step, tell
 
 __version__ = "0.1.0"
 
@@ -39,8 +40,10 @@ __all__ = [
     "Status",
     "Task",
     "abc",
+    "ask",
     "bsfabc",
     "enable_fast_cpu_loops",
+    "from_aux",
     "gabc",
     "hjabc",
     "host",
@@ -53,12 +56,14 @@ __all__ = [
     "oblfabc",
     "phases",
     "problems",
+    "result_of",
     "resume",
     "run",
     "run_batch",
     "save",
     "sflsde",
     "step",
+    "tell",
 ]
 
 

@@ -1,5 +1,6 @@
 """`run`, `run_batch` and `resume`: check the arguments, make the states, and finish them."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -36,27 +37,32 @@ def run(
     patience: Any = None,
     history: int = 0,
     progress: bool = False,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    max_seconds: float | None = None,
 ) -> Result:
     """Search for the global optimum. Works under `jit`, `vmap`, `scan`, `shard_map` and `grad`.
 
     Args:
         key: A JAX key or an integer seed.
         problem: What to optimise. The run ends at its target, if it has one.
-        algorithm: `meabc()` by default.
-        max_evals: The run ends when another cycle might not fit in this many evaluations.
+        algorithm: `meabc()` by default, and `meabc_plus()` for least squares.
+        max_evals: `meabc_plus` spends them all. Others end when another cycle might not fit.
         x0: A starting point, or several on a leading axis.
         patience: End after this many cycles without improvement.
         history: Record the best value at this many evenly spaced marks of the budget.
         progress: Show a progress bar.
+        checkpoint: A file to save to every `checkpoint_every` seconds, at the end, on an exception
+            and on Ctrl-C. If it exists, the same call continues from it.
+        max_seconds: End after this long, not counting compilation.
 
     >>> problem = Problem(lambda x: ((x - 1) ** 2).sum(), [-5, -5], [5, 5])
     >>> print(np.round(run(0, problem, max_evals=5000).x, 3))
     [1. 1.]
     """
-    job = _job_for(Job.of(problem, algorithm, patience), None, ())
-    states = _new_states(job, key_words.root(key), x0, max_evals, history)
-    _warn_of_no_cycle(job, max_evals)
-    return _finish(job, None, states, Options(progress))
+    options = Options(progress, max_seconds=_seconds(max_seconds))
+    job, saving = Job.of(problem, algorithm, patience), (checkpoint, checkpoint_every)
+    return solve(job, key_words.root(key), None, x0, max_evals, history, options, saving)
 
 
 def run_batch(
@@ -76,6 +82,7 @@ def run_batch(
     devices: Sequence[Any] | None = None,
     workers: int | None = None,
     vectorize: bool | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """`run` for each key, on every core and device. Results are in key order.
 
@@ -83,29 +90,45 @@ def run_batch(
         keys: A vector of JAX keys or integer seeds.
         args: The problem's `args` for each key, on a leading axis.
         keep_state: Whether to return the final states. By default, if they fit in 64 MiB.
-        checkpoint: A file to save to every `checkpoint_every` seconds, at the end and on Ctrl-C.
-            If it exists, the same call continues from it.
         devices: The devices to use; by default all.
         workers: The threads that share one CPU device; by default one for each core, and one
             for a `host` problem.
         vectorize: Whether to advance runs as a true batch; by default, where that is faster.
     """
-    roots = key_words.roots(keys)
-    job = _job_for(Job.of(problem, algorithm, patience), args, (len(roots),))
-    states = _new_states(job, roots, x0, max_evals, history)
-    saver = saved = None
+    workers = None if workers is None else checks.size("workers", workers, 1, 4096)
+    options = Options(
+        progress, keep_state, None, devices, workers, vectorize, max_seconds=_seconds(max_seconds)
+    )
+    roots, saving = key_words.roots(keys), (checkpoint, checkpoint_every)
+    return solve(
+        Job.of(problem, algorithm, patience), roots, args, x0, max_evals, history, options, saving
+    )
+
+
+def solve(
+    job: Job,
+    roots: Any,
+    args: PyTree,
+    x0: PyTree,
+    max_evals: Any,
+    history: int,
+    options: Options,
+    saving: tuple[PathLike | None, float] = (None, 0),
+) -> Result:
+    """What `run`, `run_batch` and `minimize` share: new runs, or those of their checkpoint."""
+    job, (checkpoint, every), saved = _job_for(job, args, roots.shape[:-1]), saving, None
+    budget, starts = job.budget(max_evals), job.starts(x0)
+    states = unstarted(layout(job, _marks(history)), roots, starts, budget)
     if checkpoint is not None:
         if is_being_traced(job, args, states):
             raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
-        every = checks.real("checkpoint_every", checkpoint_every, 0)
-        identity = fingerprint.of_call(job, args, roots, job.starts(x0))
-        saver = Checkpoints(checkpoint, every, job, identity)
-        if (saved := saver.restore(args)) is not None:
+        every = checks.real("checkpoint_every", every, 0)
+        saver = Checkpoints(checkpoint, every, job, fingerprint.of_call(job, args, roots, starts))
+        options = dataclasses.replace(options, checkpoints=saver)
+        if (saved := saver.restore(args, roots.shape[:-1])) is not None:
             states = _continued(job, saved, max_evals, history)
     if saved is None:
         _warn_of_no_cycle(job, max_evals)
-    workers = None if workers is None else checks.size("workers", workers, 1, 4096)
-    options = Options(progress, keep_state, saver, devices, workers, vectorize)
     return _finish(job, args, states, options)
 
 
@@ -141,6 +164,8 @@ def resume(
 
 def _job_for(job: Job, args: PyTree, batch: tuple[int, ...]) -> Job:
     """The job of a batch's first run, once `args` is seen to hold an entry for each."""
+    if job.problem.objective is None:
+        raise TypeError("this problem has no objective; evaluate its points with ask and tell")
     for path, leaf in jax.tree.leaves_with_path(checked_args(args)):
         if np.shape(leaf)[: len(batch)] != batch:
             raise ValueError(
@@ -153,12 +178,12 @@ def _job_for(job: Job, args: PyTree, batch: tuple[int, ...]) -> Job:
 
 def _warn_of_no_cycle(job: Job, max_evals: Any) -> None:
     sources, cost = job.algorithm.sources, job.algorithm.cost
-    if not is_traced(max_evals) and max_evals < sources + cost:
+    if job.algorithm.search is None and not is_traced(max_evals) and max_evals < sources + cost:
         warnings.warn(
             f"max_evals = {int(max_evals)} leaves no room for one cycle of {job.algorithm.name}, "
             f"so the result is only the best of {sources} starting points; allow at least "
             f"{sources + cost}, or use meabc_plus()",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -166,9 +191,10 @@ def _marks(history: int) -> int:
     return checks.size("history", history, 0, checks.MAX_HISTORY)
 
 
-def _new_states(job: Job, roots: Any, x0: PyTree, max_evals: Any, history: int) -> Colony:
-    budget, starts = job.budget(max_evals), job.starts(x0)
-    return unstarted(layout(job, _marks(history)), roots, starts, budget)
+def _seconds(max_seconds: Any) -> float | None:
+    if max_seconds is None or (isinstance(max_seconds, float) and max_seconds == np.inf):
+        return None
+    return checks.real("max_seconds", max_seconds, 1e-9)
 
 
 def _continued(job: Job, state: Colony, max_evals: Any, history: int) -> Colony:

@@ -24,6 +24,7 @@ GENERATORS = (
     if jax.__version_info__ >= (0, 12)
     else (("threefry4x32", 4), ("threefry4x32", 4))
 )
+_TERMS = 10  # that `product` adds in one pass
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
 _ONE_KERNEL_OPTIONS = {
@@ -106,6 +107,26 @@ def octets(words: Array, size: int) -> Array:
         return (jnp.repeat(words, 4, axis=-1)[..., :size] >> shifts & 255).astype(jnp.int32)
     parts = lax.bitcast_convert_type(words, jnp.uint8).reshape(*words.shape[:-1], -1)
     return parts[..., :size].astype(jnp.int32)
+
+
+def product(first: Array, second: Array) -> Array:
+    """`first.T @ second` for small matrices, at full precision on any platform.
+
+    On a CPU, handing them to the library's threads takes longer than the sums do.
+    """
+    if is_for_accelerator():
+        return lax.dot_general(first, second, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)
+    if len(first) <= 2 * _TERMS:
+        first, second = once((first, second))
+        return once((first[:, :, None] * second[:, None]).sum(axis=0))
+
+    def add_terms(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+        a, b = rows
+        return sum((a[i, :, None] * b[i, None] for i in range(_TERMS)), total), None
+
+    padded = (jnp.pad(m, ((0, -len(m) % _TERMS), (0, 0))) for m in (first, second))
+    groups = tuple(m.reshape(-1, _TERMS, m.shape[1]) for m in padded)
+    return lax.scan(add_terms, jnp.zeros((first.shape[1], second.shape[1]), first.dtype), groups)[0]
 
 
 def unrolled(body: Callable[[T], T], times: int, is_small: Callable[[], bool]) -> Callable[[T], T]:

@@ -19,6 +19,7 @@ from jax_meabc import algorithms, problems
 from jax_meabc.model import checks
 from jax_meabc.problems.files import from_file, is_reference
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
+from jax_meabc.solver.job import Job
 
 PLOT_MARKS = 1000
 INTERRUPTED = 130
@@ -48,10 +49,13 @@ def _parser() -> argparse.ArgumentParser:
 
     run.set_defaults(act=_run)
     run.add_argument("problem", metavar="NAME|FILE.py:VARIABLE")
-    run.add_argument("--algorithm", default="meabc", metavar="A", help="a name or FILE.py:VARIABLE")
+    run.add_argument("--algorithm", metavar="A", help="a name or FILE.py:VARIABLE")
     run.add_argument("--seeds", type=int, default=16, metavar="N", help="runs (default: 16)")
     run.add_argument("--dim", type=int, metavar="N", help="variables of a built-in problem")
     run.add_argument("--patience", type=int, metavar="N", help="cycles to wait for a gain")
+    run.add_argument(
+        "--max-seconds", type=float, metavar="SECONDS", help="not counting compilation"
+    )
     run.add_argument("--json", action="store_true", help="print JSON")
     run.add_argument("--plot", type=Path, metavar="FILE", help="draw the convergence")
     run.add_argument("--checkpoint", metavar="FILE", help="save here, and continue from here")
@@ -157,6 +161,7 @@ def _solve(problem: jm.Problem, algorithm: jm.Algorithm, options: argparse.Names
         algorithm,
         max_evals=options.max_evals,
         patience=options.patience,
+        max_seconds=options.max_seconds,
         history=PLOT_MARKS if options.plot else 0,
         progress=options.progress,
         keep_state=False,
@@ -169,7 +174,9 @@ def _run(options: argparse.Namespace) -> int:
     _set_up(options)
     if options.plot:
         _check_plot(options.plot)
-    (problem, optimum), algorithm = _problem(options), _algorithm(options)
+    problem, optimum = _problem(options)
+    options.algorithm = options.algorithm or Job.of(problem, None).algorithm.name
+    algorithm = _algorithm(options)
     try:
         code, result = 0, _solve(problem, algorithm, options)
     except jm.Interrupted as interruption:

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_meabc.backend import least, once, with_row
 from jax_meabc.model.task import NOISE_KEYS, Points, Task
-from jax_meabc.pytree import PyTree, node, replace, select, static
+from jax_meabc.pytree import PyTree, array_module, node, replace, select, static
 
 
 def _excess(points: Points, slack: Array | None) -> Array | None:
@@ -115,6 +116,14 @@ class Colony:
         """The index of the best source."""
         return argbest(self.sources, self.slack)
 
+    @property
+    def answer(self) -> Points:
+        """The point to report: `best`, unless a search has measured one under noise."""
+        if (measured := self.memory.get("answer")) is None:
+            return self.best
+        xp, known = array_module(self), measured.value < np.inf
+        return jax.tree.map(lambda a, b: xp.where(known, a.T, b.T).T, measured, self.best)
+
     def prefers(self, a: Points, b: Points) -> Array:
         """`better`, under the slack now in force."""
         return better(a, b, self.slack)
@@ -122,9 +131,13 @@ class Colony:
     def evaluate(self, task: Task, x: Array) -> tuple["Colony", Points]:
         """Evaluate the rows of `x`, count them, and keep the best point ever seen."""
         found, ranked = task.evaluate(x, self.noise_keys(task, len(x)))
-        top = found[argbest(found)]
-        best = select(better(top, self.best), top, self.best)
-        return replace(self, best=best, nfev=self.nfev + len(x)), ranked
+        return replace(self.noted(found), nfev=self.nfev + len(x)), ranked
+
+    def noted(self, found: Points, live: Array | None = None) -> "Colony":
+        """Keep the best of these points, or of the `live` ones, if it is the best ever seen."""
+        top = found[argbest(found, among=live)]
+        wins = better(top, self.best) if live is None else better(top, self.best) & live.any()
+        return replace(self, best=select(wins, top, self.best))
 
     def evaluate_one(self, task: Task, x: Array) -> tuple["Colony", Points]:
         """`evaluate` for a single point."""

@@ -42,6 +42,11 @@ def cycle_keys(root: Array, cycle: Array, count: int) -> Key:
     return key_of(drawn_once(jax.random.key_data(folded)[:, 0]))
 
 
+def block_key(root: Array, number: Array) -> Key:
+    """The key of one block of a run in rounds."""
+    return cycle_keys(root, number + 1, 1)[0]
+
+
 def split(key: Key, count: int) -> Key:
     """`count` keys from one."""
     return key_of(words(key, count))
@@ -66,9 +71,8 @@ def two_units(word: Array, dtype: DTypeLike) -> tuple[Array, Array]:
     return high, low
 
 
-def coarse_normals(key: Key, rows: int, columns: int, dtype: DTypeLike) -> Array:
-    """Numbers of mean 0 and variance 1, each one of 256 evenly spaced normal quantiles."""
-    chosen = octets(words(key, rows, mask_words(columns)), columns)
+def coarse_normals(chosen: Array, dtype: DTypeLike) -> Array:
+    """For each random byte, one of 256 evenly spaced normal quantiles: mean 0 and variance 1."""
     table = jnp.asarray(_QUANTILES / _QUANTILES.std(), dtype)
     return once(table.at[chosen].get(mode="promise_in_bounds"))
 

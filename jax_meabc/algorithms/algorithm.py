@@ -4,6 +4,7 @@ from typing import Any
 
 from jax_meabc.model import checks
 from jax_meabc.phases.phase import Phase, total_cost
+from jax_meabc.phases.rounds import CYCLE, has_rounds
 from jax_meabc.pytree import node, static
 
 
@@ -43,7 +44,18 @@ class Algorithm:
     @property
     def cost(self) -> int:
         """The most evaluations that one cycle can make."""
-        return total_cost(self.phases, self.sources)
+        in_rounds = 0 if self.search is None else CYCLE
+        return max(total_cost(self.phases, self.sources), in_rounds)
+
+    @property
+    def search(self) -> Any:
+        """The algorithm's one phase, if that has rounds. A run then goes round by round."""
+        return self.phases[0] if len(self.phases) == 1 and has_rounds(self.phases[0]) else None
+
+    @property
+    def width(self) -> int | None:
+        """The points in a round, if the algorithm has rounds and has chosen."""
+        return getattr(self.search, "width", None)
 
     def replace(self, **changes: Any) -> "Algorithm":
         """A copy with some attributes changed, checked like a new algorithm."""

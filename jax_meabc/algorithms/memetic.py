@@ -1,4 +1,4 @@
-"""The paper's algorithm."""
+"""The paper's algorithm, and the one that goes beyond it."""
 
 from typing import Any
 
@@ -47,23 +47,33 @@ def meabc(
 
 
 def meabc_plus(
-    optimizer: Any = None, *, sources: int = 25, penalty: ArrayLike | None = None
+    optimizer: Any = None,
+    *,
+    sources: int = 25,
+    penalty: ArrayLike | None = None,
+    width: int | None = None,
 ) -> Algorithm:
-    """MeABC and two searches that are strong where it is weak, each restarted when it stalls.
+    """MeABC and three searches that are strong where it is weak, each restarted when it stalls.
 
-    An evolution strategy learns the problem's rotation and scaling, and differential evolution
-    covers the ground between the two. The budget flows to whichever is finding better points.
+    An evolution strategy learns the problem's rotation and scaling, differential evolution covers
+    the ground between the two, and Newton-type descents follow residuals and constraints. They
+    work in rounds, and the budget flows to whichever is finding better points.
 
     Args:
         optimizer: An optax transformation, such as `optax.lbfgs()`, which adds a gradient search.
         sources, penalty: As for `meabc`.
+        width: The points in a round: 8 to 38 by default, by the number of variables.
     """
-    searches: tuple[phases.Phase, ...] = (
-        phases.MatrixAdaptation(),
-        phases.Restarting((*meabc().phases, phases.Graft())),
-        phases.SuccessHistory(),
-    )
-    shares: tuple[float, ...] = (5.0, 3.5, 3.0)
+    entries: list[tuple[phases.Phase, float]] = [
+        (phases.MatrixAdaptation(), 5.0),
+        (phases.Bees(), 3.5),
+        (phases.SuccessHistory(), 3.0),
+        (phases.Newton(), 1.0),
+        (phases.Referee(), 3.0),
+    ]
     if optimizer is not None:
-        searches, shares = (phases.Gradient(optimizer), *searches), (3.0, *shares)
-    return Algorithm("meabc_plus", (phases.Portfolio(searches, shares),), sources, penalty)
+        entries.insert(0, (phases.Gradient(optimizer), 3.0))
+    searches, shares = zip(*entries, strict=True)
+    return Algorithm(
+        "meabc_plus", (phases.Portfolio(searches, shares, width=width),), sources, penalty
+    )

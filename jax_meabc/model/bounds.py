@@ -24,7 +24,8 @@ def _is_numbers(value: Any) -> bool:
 def _as_arrays(name: str, tree: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else array_module(leaf).asarray(leaf)
-        if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        kinds = (jnp.floating, jnp.integer, *([jnp.bool_] if name == "log" else []))
+        if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
             place = f"{name}{jax.tree_util.keystr(path)}"
             cure = (
                 "; to search a model's weights, take the bounds from `weights, rest = "
@@ -91,15 +92,30 @@ def _refuse(path: Any, wrong: Any, complaint: str, **arrays: Any) -> None:
         raise ValueError(f"{_variable(path, position)} {complaint} ({values})")
 
 
-def _check_interval(path: Any, lower: Any, upper: Any) -> None:
-    for name, bound in (("lower", lower), ("upper", upper)):
+def _check_interval(path: Any, lower: Any, upper: Any, scale: Any = np.inf) -> None:
+    for name, bound, endless in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
         if not is_traced(bound):
             usable = np.abs(bound) <= np.finfo(bound.dtype).max / 16  # moves must not overflow
-            complaint = f"needs finite bounds, well within the range of {bound.dtype}"
+            usable |= (bound == endless) & (is_traced(scale) or scale < np.inf)
+            complaint = (
+                f"needs finite bounds, well within the range of {bound.dtype}, or else its "
+                "typical size as `scale`"
+            )
             _refuse(path, ~usable, complaint, **{name: bound})
     if not is_traced(lower, upper):
         complaint = "has its lower bound above its upper; swap them"
         _refuse(path, lower > upper, complaint, lower=lower, upper=upper)
+
+
+def _check_scale(path: Any, scale: Any) -> None:
+    if not is_traced(scale):
+        _refuse(path, ~(scale > 0), "needs a scale above 0", scale=scale)
+
+
+def _check_log(path: Any, log: Any, lower: Any) -> None:
+    if not is_traced(log, lower):
+        complaint = "is on a log scale, so its lower bound must be above 0"
+        _refuse(path, log & (lower < np.finfo(lower.dtype).tiny), complaint, lower=lower)
 
 
 def _check_grid(path: Any, lower: Any, upper: Any, step: Any) -> None:
@@ -108,7 +124,8 @@ def _check_grid(path: Any, lower: Any, upper: Any, step: Any) -> None:
     wrong = ~(np.isfinite(step) & (step >= 0))
     _refuse(path, wrong, "needs a granularity of 0 (continuous) or more", granularity=step)
     if not is_traced(lower, upper):
-        first, last = grid_range(lower, upper, step)
+        with np.errstate(invalid="ignore"):  # an infinite bound
+            first, last = grid_range(lower, upper, step)
         complaint = "has no multiple of its granularity between its bounds; widen them"
         empty = (step > 0) & (first > last)
         _refuse(path, empty, complaint, lower=lower, upper=upper, granularity=step)
@@ -133,8 +150,26 @@ def _check_resolution(path: Any, dtype: np.dtype, *stated: Any) -> None:
     _refuse(path, merged, complaint, lower=lower, upper=upper)
 
 
-def checked_bounds(lower: PyTree, upper: PyTree, granularity: PyTree) -> tuple[PyTree, ...]:
-    """Lower, upper and granularity (or None) as trees of one structure, shape and dtype."""
+def _per_variable(name: str, tree: PyTree, lower: PyTree, dtype: Any = None) -> PyTree:
+    """A setting in the structure and shapes of the bounds, and in `dtype` if one is given."""
+
+    def shaped(path: Any, low: Any, setting: Any) -> Any:
+        _common_shape(path, **{name: setting, "bounds": low})
+        if setting.ndim > low.ndim:
+            raise ValueError(f"{_variable(path)} is one number, so its {name} must be too")
+        return _cast(setting, low.shape, dtype or setting.dtype)
+
+    if tree is None:
+        return None
+    return jax.tree.map_with_path(
+        shaped, lower, _match(name, _as_arrays(name, tree), lower, "lower")
+    )
+
+
+def checked_bounds(
+    lower: PyTree, upper: PyTree, granularity: PyTree, log: PyTree, scale: PyTree
+) -> tuple[PyTree, ...]:
+    """The arguments as trees of one structure and shape. The last three may be None."""
     dtype = _float_dtype(lower, upper)
     lower, upper = _as_arrays("lower", lower), _as_arrays("upper", upper)
     if getattr(lower, "shape", None) == ():
@@ -157,26 +192,23 @@ def checked_bounds(lower: PyTree, upper: PyTree, granularity: PyTree) -> tuple[P
     stated = (lower, upper)
     lows = [_cast(low, shape, dtype) for low, shape in zip(lows, shapes, strict=True)]
     highs = [_cast(high, shape, dtype) for high, shape in zip(highs, shapes, strict=True)]
-    for path, low, high in zip(paths, lows, highs, strict=True):
-        _check_interval(path, low, high)
     lower, upper = jax.tree.unflatten(structure, lows), jax.tree.unflatten(structure, highs)
-    if granularity is None:
-        jax.tree.map_with_path(
-            lambda path, *ends: _check_resolution(path, dtype, *ends, 0), *stated
-        )
-        return lower, upper, None
-
-    def checked_step(path: Any, low: Any, high: Any, step: Any, *ends: Any) -> Any:
-        _common_shape(path, granularity=step, bounds=low)
-        if step.ndim > low.ndim:
-            raise ValueError(f"{_variable(path)} is one number, so its granularity must be too")
-        _check_resolution(path, dtype, *ends, step)
-        step = _cast(step, low.shape, dtype)
-        _check_grid(path, low, high, step)
-        return step
-
-    steps = _match("granularity", _as_arrays("granularity", granularity), lower, "lower")
-    return lower, upper, jax.tree.map_with_path(checked_step, lower, upper, steps, *stated)
+    each = jax.tree.map_with_path
+    if (scale := _per_variable("scale", scale, lower, dtype)) is not None:
+        each(_check_scale, scale)
+    each(_check_interval, lower, upper, *([] if scale is None else [scale]))
+    steps = _per_variable("granularity", granularity, lower)
+    none = jax.tree.map(lambda _: 0, lower)
+    each(
+        lambda path, *parts: _check_resolution(path, dtype, *parts),
+        *stated,
+        none if steps is None else steps,
+    )
+    if (granularity := _per_variable("granularity", steps, lower, dtype)) is not None:
+        each(_check_grid, lower, upper, granularity)
+    if (log := _per_variable("log", log, lower, bool)) is not None:
+        each(_check_log, log, lower)
+    return lower, upper, granularity, log, scale
 
 
 def checked_starts(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
@@ -198,7 +230,7 @@ def checked_starts(x0: PyTree, lower: PyTree, upper: PyTree) -> Any:
         if not is_traced(start, low, high):
             low, high = np.asarray(low), np.asarray(high)
             for point in start:
-                outside = ~((low <= point) & (point <= high))
+                outside = ~((low <= point) & (point <= high) & np.isfinite(point))
                 complaint = "starts outside its bounds; move x0 inside"
                 _refuse(path, outside, complaint, x0=point, lower=low, upper=high)
         return start.reshape(len(start), low.size)

@@ -61,17 +61,27 @@ def check_objective(output: Any) -> None:
     if not _is_real(output) or np.size(output) != 1:
         raise TypeError(
             f"the objective must return one real number, but returned {_describe(output)}; "
-            "return a scalar, such as a sum of squares"
+            "return a scalar, such as a sum of squares, or set least_squares or has_aux"
         )
 
 
-def constraint_leaves(output: Any) -> list[Any]:
+def real_leaves(output: Any, what: str) -> list[Any]:
     """Accept real numbers, in any tree."""
     leaves = jax.tree.leaves(output, is_leaf=lambda leaf: leaf is None)
     for leaf in leaves:
         if not _is_real(leaf):
+            cure = (
+                "; write a <= b as a - b" if getattr(leaf, "dtype", type(leaf)) == np.bool_ else ""
+            )
             raise TypeError(
-                f"a constraint must return real numbers, but returned {_describe(leaf)}; "
-                "write a <= b as a - b"
+                f"{what} must return real numbers, but returned {_describe(leaf)}{cure}"
             )
     return leaves
+
+
+def split_aux(output: Any) -> tuple[Any, Any]:
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(
+            f"with has_aux=True the objective must return (value, aux), not {_describe(output)}"
+        )
+    return output[0], output[1]

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jax_meabc.model import checks
 from jax_meabc.model.bounds import checked_bounds
+from jax_meabc.model.digest import FromAux
 from jax_meabc.pytree import PyTree, is_traced, node, static
 
 Function = Callable[..., Any]
@@ -29,7 +30,8 @@ class Problem:
     Functions are called as `f(x)`, or as `f(x, args)` when `args` is given.
 
     Args:
-        objective: Returns one real number. Wrap NumPy or plain Python code in `host`.
+        objective: Returns one real number. Wrap NumPy or plain Python code in `host`. With None,
+            the caller evaluates the points, through `ask` and `tell`.
         lower, upper: Arrays or matching PyTrees; `x` has their structure and float dtype.
         args: A PyTree of data. New values do not recompile.
         inequalities: A function, or several, whose outputs must all be at most 0.
@@ -39,9 +41,14 @@ class Problem:
         target: Stop at a feasible value that is at least this good.
         noisy: Pass the objective a fresh random key, last.
         tolerance: How far from 0 an equality may be.
+        has_aux: The objective returns `(value, aux)`, and `result.aux` belongs to `result.x`.
+        least_squares: The objective returns residuals, and the value is the sum of their squares.
+        log: In the bounds' structure: true where a positive variable is searched on a log scale.
+        scale: In the bounds' structure: a variable's typical size, or infinity for "as the bounds
+            say". The search starts within a few scales of 0, and the bounds may be infinite.
     """
 
-    objective: Function = static()
+    objective: Any = static()
     lower: PyTree
     upper: PyTree
     args: PyTree
@@ -52,10 +59,14 @@ class Problem:
     target: Array | None
     noisy: bool = static()
     tolerance: Array
+    has_aux: bool = static()
+    least_squares: bool = static()
+    log: PyTree
+    scale: PyTree
 
     def __init__(
         self,
-        objective: Function,
+        objective: Function | None,
         lower: PyTree,
         upper: PyTree = None,
         *,
@@ -67,6 +78,10 @@ class Problem:
         target: ArrayLike | None = None,
         noisy: bool = False,
         tolerance: ArrayLike = 1e-4,
+        has_aux: bool = False,
+        least_squares: bool = False,
+        log: PyTree = None,
+        scale: PyTree = None,
     ) -> None:
         if lower is None or upper is None:
             raise TypeError(
@@ -74,13 +89,14 @@ class Problem:
                 "[(low, high), ...] pairs, write `lower, upper = zip(*pairs)` first, or call "
                 "jax_meabc.minimize(objective, pairs)"
             )
-        lower, upper, granularity = jax.tree.map(
-            jnp.asarray, checked_bounds(lower, upper, granularity)
-        )
+        if least_squares and maximize:
+            raise ValueError("a sum of squares can only be minimised; drop maximize")
+        variables = checked_bounds(lower, upper, granularity, log, scale)
+        lower, upper, granularity, log, scale = jax.tree.map(jnp.asarray, variables)
         dtype = jax.tree.leaves(lower)[0].dtype
         checks.settle(
             self,
-            objective=_function("objective", objective),
+            objective=None if objective is None else _function("objective", objective),
             lower=lower,
             upper=upper,
             args=checked_args(args),
@@ -91,7 +107,16 @@ class Problem:
             target=None if target is None else _target(target, dtype),
             noisy=bool(noisy),
             tolerance=_number(checks.real("tolerance", tolerance, 0), dtype),
+            has_aux=bool(has_aux),
+            least_squares=bool(least_squares),
+            log=log,
+            scale=scale,
         )
+        constraints = as_tuple(self.inequalities) + as_tuple(self.equalities)
+        if not has_aux and any(isinstance(fn, FromAux) for fn in constraints):
+            raise ValueError(
+                "from_aux needs an objective that returns (value, aux); set has_aux=True"
+            )
 
     @property
     def dim(self) -> int:

@@ -1,17 +1,21 @@
 """A problem whose functions are recordings, so that compiled code can be looked up by it."""
 
 import functools
+import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jax_meabc import backend
+from jax_meabc.model.digest import FromAux
 from jax_meabc.model.host import Host
-from jax_meabc.model.problem import FUNCTIONS, Function, Problem
+from jax_meabc.model.outputs import split_aux
+from jax_meabc.model.problem import FUNCTIONS, Function, Problem, as_tuple
 from jax_meabc.model.recording import Recording, is_repeatable, record
 from jax_meabc.model.task import NOISE_KEYS
-from jax_meabc.pytree import PyTree, node, plain_types, static
+from jax_meabc.pytree import PyTree, node, plain_types, replace, static
 
 
 @node
@@ -28,9 +32,13 @@ class RecordedProblem(Problem):
     on_mesh: bool = static()
 
 
-def functions(problem: Problem) -> list[Any]:
+def constraints(problem: Problem) -> tuple[Function, ...]:
+    return as_tuple(problem.inequalities) + as_tuple(problem.equalities)
+
+
+def functions(problem: Problem) -> tuple[Any, ...]:
     """The objective and every constraint function."""
-    return jax.tree.leaves([getattr(problem, name) for name in FUNCTIONS], is_leaf=callable)
+    return problem.objective, *constraints(problem)
 
 
 def calls_host(fn: Any) -> bool:
@@ -38,12 +46,22 @@ def calls_host(fn: Any) -> bool:
     return isinstance(fn, Host) or (isinstance(fn, Recording) and fn.code.calls_host)
 
 
-def _inputs(problem: Problem, name: str) -> tuple[PyTree, ...]:
-    inputs = [problem.lower] if problem.args is None else [problem.lower, problem.args]
-    inputs = plain_types(inputs)
-    if problem.noisy and name == "objective":
-        inputs.append(jax.eval_shape(lambda: jax.random.key(0, impl=NOISE_KEYS)))
-    return tuple(inputs)
+def anonymous(problem: Problem, stand_in: Callable[[int], Host] = lambda _: Host(None)) -> Problem:
+    """The problem with a stand-in for each `host` function, made from its place in `digests`."""
+    places = itertools.count()
+
+    def replaced(fn: Any) -> Any:
+        if isinstance(fn, FromAux):
+            return FromAux(Host(None)) if isinstance(fn.fn, Host) else fn
+        place = next(places)
+        return stand_in(place) if isinstance(fn, Host) else fn
+
+    objective = replaced(problem.objective)
+    trees = {
+        name: jax.tree.map(replaced, getattr(problem, name), is_leaf=callable)
+        for name in FUNCTIONS[1:]
+    }
+    return replace(problem, objective=objective, **trees)
 
 
 def _as_tree(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool) -> Any:
@@ -65,28 +83,53 @@ def _as_tree(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool) -> 
     return recording
 
 
-def _recorded(problem: Problem, differentiated: bool, on_mesh: bool) -> RecordedProblem:
-    def trees(name: str) -> Any:
-        inputs, slopes = _inputs(problem, name), differentiated and name == "objective"
-        as_tree = functools.partial(_as_tree, inputs=inputs, differentiated=slopes)
-        return jax.tree.map(as_tree, getattr(problem, name), is_leaf=callable)
+def _recorded(
+    problem: Problem, differentiated: bool, aux: PyTree, on_mesh: bool
+) -> RecordedProblem:
+    inputs = plain_types(
+        (problem.lower,) if problem.args is None else (problem.lower, problem.args)
+    )
+    noise = [jax.eval_shape(lambda: jax.random.key(0, impl=NOISE_KEYS))] if problem.noisy else []
+    objective = problem.objective
+    if objective is not None:
+        objective = _as_tree(objective, (*inputs, *noise), differentiated)
+    outside = objective is None or isinstance(objective, Host)
+    if problem.has_aux and not outside:
+        aux = plain_types(
+            split_aux(jax.eval_shape(lambda *given: objective(*given), *inputs, *noise))[1]
+        )
 
+    def constraint(fn: Function) -> Any:
+        if not isinstance(fn, FromAux):
+            return _as_tree(fn, inputs, False)
+        if outside and aux is None:  # it runs on the host, beside the objective
+            return FromAux(Host(fn.fn))
+        return FromAux(_as_tree(fn.fn, (aux,), False))
+
+    trees = {
+        name: jax.tree.map(constraint, getattr(problem, name), is_leaf=callable)
+        for name in FUNCTIONS[1:]
+    }
     copy = object.__new__(RecordedProblem)
-    vars(copy).update(vars(problem), on_mesh=on_mesh, **{name: trees(name) for name in FUNCTIONS})
+    vars(copy).update(vars(problem), on_mesh=on_mesh, objective=objective, **trees)
     return copy
 
 
-def recorded(problem: Problem, differentiated: bool = False) -> RecordedProblem:
-    """The problem as its functions behave now. With `differentiated`, their slopes count too."""
+def recorded(problem: Problem, differentiated: bool = False, aux: PyTree = None) -> RecordedProblem:
+    """The problem as its functions behave now.
+
+    With `differentiated`, the objective's slopes count too. `aux` has the types of an `aux` that
+    the caller computes.
+    """
     if isinstance(problem, RecordedProblem):
         return problem
     mesh = jax.sharding.get_abstract_mesh()
     try:
         with backend.away_from_mesh():  # so that the runs can have the devices to themselves
-            free = _recorded(problem, differentiated, on_mesh=False)
+            free = _recorded(problem, differentiated, aux, on_mesh=False)
         if not backend.is_partitioned(functions(free)):
             return free
     except Exception:
         if mesh.empty:
             raise
-    return _recorded(problem, differentiated, on_mesh=True)
+    return _recorded(problem, differentiated, aux, on_mesh=True)

@@ -117,7 +117,9 @@ def record(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool = Fals
     """Trace `fn` for inputs of these types."""
     call = functools.partial(outputs.traced_call, fn)  # a new object, which no cache knows
     traced, shapes = jax.make_jaxpr(call, return_shape=True)(*inputs)
-    jaxpr, numbers = _opened(traced.jaxpr, jax.tree.leaves(inputs)[0].dtype)
+    jaxpr, numbers = _opened(
+        traced.jaxpr, next((a.dtype for a in jax.tree.leaves(inputs)), np.dtype(np.float32))
+    )
     ruled = differentiated and any(RULES & step.params.keys() for step in operations(jaxpr))
     code = Code(jaxpr, inputs, jax.tree.structure(shapes), _rules(call, inputs) if ruled else None)
     code.original = None if is_traced(traced.consts) else fn

@@ -1,5 +1,7 @@
 """The problem as the phases see it: flat, minimised, and evaluated in one place."""
 
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -7,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_meabc.model import digest
 from jax_meabc.model.box import Box
-from jax_meabc.model.host import Host
-from jax_meabc.model.outputs import check_objective, constraint_leaves, traced_call
+from jax_meabc.model.digest import FromAux
+from jax_meabc.model.host import Digest, Host, Request
+from jax_meabc.model.outputs import split_aux, traced_call
 from jax_meabc.model.problem import Function, Problem, as_tuple
 from jax_meabc.model.signature import operations
-from jax_meabc.pytree import PyTree, node, replace, select
+from jax_meabc.pytree import PyTree, node, plain_types, replace, select, static
 
 SMALL = 250  # operations
 NOISE_KEYS = "threefry2x32"  # some of jax.random's samplers accept nothing else
@@ -44,16 +48,57 @@ def take(array: Array, index: Array) -> Array:
 
 
 @node
+class Outputs:
+    """What the problem gives at several points, a row for each. What it lacks is None.
+
+    Attributes:
+        value, violation: As in `Points`.
+        broken: How many constraints are broken, if the task has a penalty.
+        residuals, inequalities, equalities: The vectors themselves, if the task is `detailed`.
+    """
+
+    value: Array
+    violation: Array | None
+    broken: Array | None
+    residuals: Array | None
+    inequalities: Array | None
+    equalities: Array | None
+
+
+def digests(problem: Problem, detailed: bool) -> list[tuple[Any, Digest]]:
+    """The objective and each constraint that is called by itself, with how to digest it."""
+    padded = problem.objective is None or isinstance(problem.objective, Host)
+    readers, apart = [], []
+    for is_equality, functions in ((False, problem.inequalities), (True, problem.equalities)):
+        for fn in as_tuple(functions):
+            if isinstance(fn, FromAux):
+                read = fn.fn.fn if isinstance(fn.fn, Host) else fn.fn
+                readers.append((read, digest.Limit(is_equality, detailed, padded)))
+            else:
+                apart.append((fn, digest.Limit(is_equality, detailed, isinstance(fn, Host))))
+    flags = (problem.least_squares, problem.has_aux, detailed, padded)
+    return [(problem.objective, digest.Objective(*flags, tuple(readers))), *apart]
+
+
+@node
 class Task:
-    """A `Problem`, its flat box, and the algorithm's penalty per broken constraint, if any."""
+    """A `Problem`, its flat box, and what the algorithm asks of an evaluation.
+
+    Attributes:
+        penalty: For each broken constraint, if the algorithm ranks by one.
+        width: The points in a round, if the algorithm has chosen.
+        detailed: Whether a search reads the vectors of residuals and constraints.
+    """
 
     problem: Problem
     box: Box
     penalty: Array | None
+    width: int | None = static(default=None)
+    detailed: bool = static(default=False)
 
     @classmethod
     def of(cls, problem: Problem, penalty: Any = None) -> "Task":
-        box = Box.of(problem.lower, problem.upper, problem.granularity)
+        box = Box.of(problem.lower, problem.upper, problem.granularity, problem.log, problem.scale)
         return cls(problem, box, None if penalty is None else jnp.asarray(penalty, box.dtype))
 
     @property
@@ -78,40 +123,87 @@ class Task:
         return jax.random.split(jax.random.key(0, impl=NOISE_KEYS), count)
 
     def evaluate(self, x: Array, keys: Array | None) -> tuple[Points, Points]:
-        """Confine the rows of `x` and evaluate them.
-
-        Returns them twice: with their true values, and as the search should rank them. The
-        two differ only under a penalty.
-        """
+        """Confine the rows of `x` and evaluate them. Returns them as `judge` does."""
         x = self.box.confine(x)
-        value = self.values(x, keys)
-        value = jnp.where(value < jnp.inf, value, jnp.inf)
-        if not self.constrained:
-            return Points(x, value, None), Points(x, value, None)
-        violation, broken = self.breaches(x)
-        found = Points(x, value, jnp.where(value < jnp.inf, violation, jnp.inf))
-        if self.penalty is None:
+        return self.judge(x, replace(self, detailed=False).measure(x, keys))
+
+    def judge(self, x: Array, outputs: Outputs) -> tuple[Points, Points]:
+        """The points twice: with their true values, and as the search should rank them.
+
+        The two differ only under a penalty.
+        """
+        found = Points(x, outputs.value, outputs.violation)
+        if self.penalty is None or outputs.broken is None:
             return found, found
-        return found, replace(found, value=value + self.penalty * broken, violation=None)
+        return found, Points(x, outputs.value + self.penalty * outputs.broken, None)
+
+    def measure(
+        self,
+        x: Array,
+        keys: Array | None,
+        live: Array | None = None,
+        given: PyTree = None,
+        sent: Mapping[int, Array] | None = None,
+    ) -> Outputs:
+        """Evaluate the rows of `x`. Every point of every algorithm passes through here.
+
+        Args:
+            live: The rows that count. A `host` function is spared the others.
+            given: The objective's outputs, if the caller has computed them.
+            sent: What `host` functions gave, by their place in `digests`, if they were called.
+        """
+        points, problem = self.box.unflatten(x), self.problem
+        request = self.request(points, keys, np.ones(len(x), bool) if live is None else live)
+        rows: dict[int, list[Array]] = {}
+        for place, (fn, digested) in enumerate(self.digests()):
+            if place == 0 and (given is not None or not isinstance(fn, Host)):
+                rows[0] = jax.vmap(self._objective_parts)(points, keys, given)
+            elif isinstance(fn, Host):
+                own = request if place == 0 else request._replace(noise=None)
+                whole = sent[place] if sent else fn.rows(digested, own)
+                ends = itertools.accumulate(getattr(digested, "sizes", [0])[:-1])
+                rows[place] = jnp.split(whole, list(ends), axis=1)
+            else:
+                limit = jax.vmap(
+                    lambda p, f=fn, d=digested: d(jnp, self._call(f, p), problem.tolerance)
+                )
+                rows[place] = [limit(points)]
+        own_rows, *limit_rows = itertools.chain(*rows.values())
+        return self._assembled(own_rows, limit_rows)
+
+    def outputs_like(self, count: int) -> Outputs:
+        """The shapes of what `measure` returns for that many points."""
+        task, x = self, jax.ShapeDtypeStruct((count, self.box.dim), self.box.dtype)
+        if self.problem.objective is None:
+            task = replace(self, problem=replace(self.problem, objective=Host(None)))
+        return plain_types(jax.eval_shape(lambda x: task.measure(x, task.fixed_keys(count)), x))
+
+    def request(self, points: PyTree, keys: Array | None, live: Any) -> Request:
+        noise = None if keys is None else jax.random.key_data(keys)
+        return Request(points, self._shared, noise, live, self.problem.tolerance)
+
+    def digests(self) -> list[tuple[Any, Digest]]:
+        return digests(self.problem, self.detailed)
+
+    def output(self, point: PyTree, key: Array | None) -> PyTree:
+        """What a JAX objective returns at one point, in the bounds' structure."""
+        if self.problem.objective is None:
+            raise TypeError("this problem has no objective; evaluate its points with ask and tell")
+        return self._call(self.problem.objective, point, *(() if key is None else (key,)))
 
     def values(self, x: Array, keys: Array | None) -> Array:
-        """The minimised objective at the rows of `x`, as it comes."""
-        objective, points = self.problem.objective, self.box.unflatten(x)
-        if isinstance(objective, Host):
-            return self.sign * objective.values(points, self._shared, keys)
-
-        def value(point: PyTree, key: Array | None) -> Array:
-            output = self._call(objective, point, *(() if key is None else (key,)))
-            check_objective(output)
-            return jnp.asarray(output).astype(self.box.dtype).reshape(())
-
-        return self.sign * jax.vmap(value)(points, keys)
+        """The minimised objective at the rows of `x`, without the constraints."""
+        alone = replace(self.problem, inequalities=None, equalities=None)
+        return replace(self, problem=alone, detailed=False).measure(x, keys).value
 
     def residuals(self, constraint: Function, x: Array) -> Array:
         """The outputs of one JAX constraint function at one point, as a vector."""
-        leaves = constraint_leaves(self._call(constraint, self.box.unflatten(x)))
-        flat = [jnp.ravel(leaf).astype(self.box.dtype) for leaf in leaves]
-        return jnp.concatenate([jnp.zeros(0, self.box.dtype), *flat])
+        point, keys = self.box.unflatten(x), self.fixed_keys(1)
+        if isinstance(constraint, FromAux):
+            output = constraint(split_aux(self.output(point, None if keys is None else keys[0]))[1])
+        else:
+            output = self._call(constraint, point)
+        return digest.vector(jnp, output, self.box.dtype, "a constraint")
 
     @property
     def _shared(self) -> tuple[PyTree, ...]:
@@ -120,28 +212,27 @@ class Task:
     def _call(self, fn: Function, point: PyTree, *key: Array) -> Any:
         return traced_call(fn, point, *self._shared, *key)
 
-    def breaches(self, x: Array) -> tuple[Array, Array]:
-        """For each row of `x`, the total violation and the number of constraints broken."""
-        problem = self.problem
-        parts = [self._breach(fn, x, None) for fn in as_tuple(problem.inequalities)]
-        parts += [self._breach(fn, x, problem.tolerance) for fn in as_tuple(problem.equalities)]
-        total = sum(parts[1:], parts[0])
-        return total[:, 0], total[:, 1]
+    def _objective_parts(self, point: PyTree, key: Array | None, given: PyTree) -> list[Array]:
+        output, digested = self.output(point, key) if given is None else given, self.digests()[0][1]
+        assert isinstance(digested, digest.Objective)
+        return digested.parts(jnp, output, self.problem.tolerance)
 
-    def _breach(self, constraint: Function, x: Array, tolerance: Any) -> Array:
-        if isinstance(constraint, Host):
-            points = self.box.unflatten(x)
-            return constraint.map(_host_excess, (2,), points, self._shared, None, tolerance)
-        return jax.vmap(lambda row: _excess(jnp, self.residuals(constraint, row), tolerance))(x)
+    def _assembled(self, own: Array, limit_rows: list[Array]) -> Outputs:
+        value = -own[:, 0] if self.problem.maximize else own[:, 0]
+        value = jnp.where(value < jnp.inf, value, jnp.inf)
+        residuals = own[:, 1:] if own.shape[1] > 1 else None
+        if not limit_rows:
+            return Outputs(value, None, None, residuals, None, None)
+        (_, objective), *apart = self.digests()
+        kinds = [limit.is_equality for _, limit in (*objective.readers, *apart)]  # type: ignore[union-attr]
+        totals = sum((rows[:, :2] for rows in limit_rows[1:]), limit_rows[0][:, :2])
+        violation = jnp.where(value < jnp.inf, totals[:, 0], jnp.inf)
 
+        def vectors(is_equality: bool) -> Array | None:
+            parts = [
+                r[:, 2:] for r, kind in zip(limit_rows, kinds, strict=True) if kind == is_equality
+            ]
+            return jnp.concatenate([own[:, :0], *parts], axis=1) if self.detailed else None
 
-def _excess(xp: Any, residuals: Any, tolerance: Any) -> Any:
-    """The violation and the count of broken constraints; `tolerance` is None for inequalities."""
-    over = residuals if tolerance is None else abs(residuals) - tolerance
-    over = xp.where(xp.isnan(over), xp.inf, xp.maximum(over, 0))
-    return xp.stack([over.sum(), (over > 0).astype(over.dtype).sum()])
-
-
-def _host_excess(output: Any, tolerance: Any) -> Any:
-    flat = [np.ravel(leaf) for leaf in constraint_leaves(output)]
-    return _excess(np, np.concatenate([np.zeros(0), *flat]), tolerance)
+        broken = None if self.penalty is None else totals[:, 1]
+        return Outputs(value, violation, broken, residuals, vectors(False), vectors(True))

@@ -11,15 +11,20 @@ import jax
 import numpy as np
 
 from jax_meabc.colony import Colony
+from jax_meabc.model.checks import MAX_EVALS
+from jax_meabc.model.host import Host
 from jax_meabc.model.inspection import largest_matrix
 from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.runtime.checkpoint import Checkpoints
-from jax_meabc.runtime.driver import Driver, Watcher, usable_cores
+from jax_meabc.runtime.desk import Desk
+from jax_meabc.runtime.driver import Driver, Pacing, Watcher
 from jax_meabc.runtime.ledger import Ledger
-from jax_meabc.runtime.plan import Plan, size_in_bytes
+from jax_meabc.runtime.plan import Plan, is_debugging, size_in_bytes
 from jax_meabc.runtime.progress import progress_bar
+from jax_meabc.runtime.workers import usable_cores
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.result import Result
+from jax_meabc.solver.loop import aux_at
+from jax_meabc.solver.result import Result, Status
 from jax_meabc.transforms import traced
 
 KEPT_STATE_BYTES = 2**26  # a larger batch keeps its states only when asked
@@ -36,7 +41,10 @@ class Interrupted(KeyboardInterrupt):
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """How to run a batch. None of these changes what a run finds, rounding apart."""
+    """How to run a batch. None of these changes the way that a run takes, rounding apart.
+
+    `each_cycle` watches a single run after every cycle, and may raise.
+    """
 
     progress: bool = False
     keep_state: bool | None = None
@@ -45,11 +53,20 @@ class Options:
     workers: int | None = None
     vectorize: bool | None = None
     resumed: bool = False
+    max_seconds: float | None = None
+    each_cycle: Watcher | None = None
     mesh: Any = None
 
 
 def finish_traced(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
     """The run, or a `vmap` of it, as part of the caller's program."""
+    if options.max_seconds is not None:
+        raise ValueError("max_seconds cannot be kept inside jit, vmap or grad; limit max_evals")
+    if job.problem.has_aux and isinstance(job.problem.objective, Host):
+        warnings.warn(
+            "a host function's aux cannot leave jit, vmap or grad, so result.aux is None",
+            stacklevel=4,
+        )
     if options.progress:
         warnings.warn("progress=True shows no bar inside jit, vmap or grad", stacklevel=4)
 
@@ -78,10 +95,9 @@ def _plan(job: Job, args: PyTree, states: Colony, options: Options) -> tuple[Pla
     on_cpu = devices[0].platform == "cpu"
     # Python functions need not be thread-safe, so they get threads only when asked.
     workers = options.workers or (1 if job.on_host else usable_cores())
-    debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # these act on one thread
-    workers = workers if on_cpu and len(devices) == 1 and not debugging else 1
-    if jax.config.jax_disable_jit:
-        return Plan((devices[0],), 1, False), 1
+    workers = workers if on_cpu and len(devices) == 1 and not is_debugging() else 1
+    if jax.config.jax_disable_jit or (job.on_host and len({d.process_index for d in devices}) == 1):
+        return Plan((devices[0],), 1, False), workers
     share = math.ceil(runs / (workers * len(devices)))
     vectorized = options.vectorize
     if vectorized is None:
@@ -98,43 +114,79 @@ def _gains_from_batching(job: Job, args: PyTree) -> bool:
     return args is None and not branches and largest_matrix(job.problem) >= LEAST_MATRIX
 
 
+def _aux_types(job: Job) -> PyTree:
+    if not job.problem.has_aux or isinstance(job.problem.objective, Host):
+        return None
+    return jax.eval_shape(lambda job: aux_at(job.task, job.problem.lower), job)
+
+
 def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
     """Drive the compiled loop from Python, which can show progress, save, and be interrupted."""
     options = dataclasses.replace(options, mesh=jax.sharding.get_mesh())
     with contextlib.nullcontext() if job.problem.on_mesh else jax.set_mesh(None):  # type: ignore[attr-defined]
-        result = _drive(job, args, states, options)
-    return jax.device_put(result)
+        result, error = _drive(job, args, states, options)
+    # A host function's aux may be any Python object.
+    aux = result.aux if isinstance(job.problem.objective, Host) else jax.device_put(result.aux)
+    result = replace(jax.device_put(replace(result, aux=None)), aux=aux)
+    if error is None:
+        return result
+    if isinstance(error, KeyboardInterrupt):
+        raise Interrupted(result) from None
+    vars(error)["result"] = result
+    raise error
 
 
-def _drive(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
+def _drive(
+    job: Job, args: PyTree, states: Colony, options: Options
+) -> tuple[Result, BaseException | None]:
+    """What was found, and the exception that ended the search, if one did."""
     batch, checkpoints = states.nfev.shape, options.checkpoints
 
     def flat(leaf: Any) -> Any:
         leaf = leaf if is_key(leaf) else np.asarray(leaf, jax.typeof(leaf).dtype)
-        return leaf.reshape(int(np.prod(batch)), *leaf.shape[len(batch) :])
-
-    def shaped(rows: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), rows)
-
-    def outcome() -> Result:
-        if checkpoints:
-            checkpoints.write(ledger.states())
-        return shaped(ledger.rows if keep else replace(ledger.rows, state=None))
+        return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])
 
     args, states = jax.tree.map(flat, (args, states))
     small = batch == () or size_in_bytes(states) <= KEPT_STATE_BYTES
     keep = small if options.keep_state is None else options.keep_state
-    ledger = Ledger(job.problem, states, keep or checkpoints is not None)
-    plan, workers = _plan(job, args, states, options)
-    watchers: list[Watcher] = []
-    if checkpoints:
-        checkpoints.write(states)  # a path that cannot be written fails now, not after hours
-        watchers.append(checkpoints)
+    ledger = Ledger(job.problem, states, keep or checkpoints is not None, _aux_types(job))
+    (plan, workers), desk = _plan(job, args, states, options), Desk(job, checkpoints is not None)
+    pacing = Pacing(workers, options.max_seconds, 1 if options.each_cycle else MAX_EVALS)
+    watchers: list[Watcher] = [options.each_cycle] if options.each_cycle else []
+    with contextlib.ExitStack() as stack:
+        if checkpoints:
+            watchers.append(stack.enter_context(checkpoints.keeping(ledger, desk, batch)))
+        if options.progress:
+            watchers.append(stack.enter_context(progress_bar(ledger, states.budget.max())))
+        try:
+            Driver(
+                plan, stack.enter_context(desk.opened()), (args, states), ledger, desk, pacing
+            ).run(watchers)
+        except BaseException as error:
+            desk.halt.error = error
+    rows, error = ledger.rows, desk.halt.error
+    if error is None:
+        rows.status[rows.status == Status.RUNNING] = Status.TIME
+    rows = rows if keep else replace(rows, state=None)
+    result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), rows)
+    if job.problem.has_aux and 0 in desk.callers:
+        result = replace(result, aux=_host_aux(job, args, rows, desk, batch))
+    desk.warn()
+    return result, desk.halt.error
+
+
+def _host_aux(job: Job, args: PyTree, rows: Result, desk: Desk, batch: tuple[int, ...]) -> PyTree:
+    """Each run's aux: stacked if they are alike, and else in an array of objects."""
+    found = np.empty(len(rows.fun), object)
+    for run in np.flatnonzero(np.isfinite(rows.fun)):
+        own = job.problem.args if args is None else jax.tree.map(lambda leaf: leaf[run], args)  # noqa: B023
+        x = jax.tree.map(lambda leaf: leaf[run : run + 1], rows.x)  # noqa: B023
+        found[run] = desk.aux(int(run), x, jax.device_get(jax.device_put(own)))
+    if not batch:
+        return found[0]
     try:
-        with contextlib.ExitStack() as stack:
-            if options.progress:
-                watchers.append(stack.enter_context(progress_bar(ledger, states.budget.max())))
-            Driver(plan, job, args, states, ledger).run(workers, watchers)
-    except KeyboardInterrupt:
-        raise Interrupted(jax.device_put(outcome())) from None
-    return outcome()
+        return jax.tree.map(
+            lambda *leaves: np.stack(leaves).reshape(batch + np.shape(leaves[0])), *found
+        )
+    except ValueError:
+        return found.reshape(batch)

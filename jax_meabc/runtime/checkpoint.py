@@ -1,24 +1,28 @@
 """States on disk. docs/scaling.md describes the format."""
 
+import contextlib
 import os
+import threading
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
 from jax_meabc.files import PathLike, read_archive, write_archive
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, replace
-from jax_meabc.runtime import restoring
+from jax_meabc.runtime import migration, restoring
+from jax_meabc.runtime.desk import Desk
 from jax_meabc.runtime.ledger import Ledger
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import layout
 from jax_meabc.solver.recorded import recorded_job
 
-FORMAT, VERSION = "jax-meabc checkpoint", 1
+FORMAT, VERSION = "jax-meabc checkpoint", 2
+JOURNAL = "journal."  # the start of the names of arrays that are no part of the state
 
 
 def _named(state: Colony) -> dict[str, Any]:
@@ -26,9 +30,9 @@ def _named(state: Colony) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in named}
 
 
-def _write(path: PathLike, state: Colony, **details: Any) -> None:
+def _write(path: PathLike, state: Colony, journals: dict[str, Any], **details: Any) -> None:
     header = {"format": FORMAT, "version": VERSION, "algorithm": state.algorithm, **details}
-    write_archive(path, header, _named(state))
+    write_archive(path, header, _named(state) | {JOURNAL + k: v for k, v in journals.items()})
 
 
 def save(path: PathLike, state: Colony) -> None:
@@ -38,7 +42,7 @@ def save(path: PathLike, state: Colony) -> None:
             f"save takes a state, such as result.state, not {type(state).__name__}; a large "
             "batch keeps its states only with keep_state=True"
         )
-    _write(path, state)
+    _write(path, state, {})
 
 
 def load(
@@ -58,12 +62,16 @@ def load(
     return jax.device_put(states)
 
 
-def _read(path: PathLike, job: Job) -> tuple[Any, Colony]:
+def _read(path: PathLike, job: Job) -> tuple[Any, Colony, dict[str, Any]]:
     header, arrays = read_archive(path, FORMAT, VERSION)
     if (made_by := header.get("algorithm")) != job.algorithm.name:
         raise ValueError(f"{path} was made by {made_by}, not {job.algorithm.name}; pass that one")
     shapes = layout(job, arrays["history"].shape[-1] if "history" in arrays else 0)
-    return header, matched(arrays, shapes, str(path))
+    paid = [name for name in arrays if name.startswith(JOURNAL)]
+    journals = {name.removeprefix(JOURNAL): arrays.pop(name) for name in paid}
+    if header["version"] == 1:
+        arrays = migration.from_format_1(arrays, job)
+    return header, matched(arrays, shapes, str(path)), journals
 
 
 def matched(arrays: dict[str, Any], shapes: Colony, source: str) -> Colony:
@@ -87,21 +95,25 @@ def check_layout(state: Colony, job: Job) -> None:
 
 
 class Checkpoints:
-    """Saves a batch every `seconds`, and finds it again when the same call is repeated."""
+    """Saves a run or a batch every `seconds`, and finds it again when the same call is repeated.
 
-    def __init__(self, path: PathLike, seconds: float, job: Job, identity: str) -> None:
-        self._path, self._seconds, self._job, self._identity = path, seconds, job, identity
-        self._saved = time.monotonic()
+    `identities` are those of the call: today's, then any under which a released version saved it.
+    """
 
-    def restore(self, args: PyTree) -> Colony | None:
+    def __init__(self, path: PathLike, seconds: float, job: Job, identities: list[str]) -> None:
+        self._path, self._seconds, self._identities = path, seconds, identities
+        self._job, self._saved, self._lock = job.anonymous, time.monotonic(), threading.Lock()
+        self._journals: dict[str, Any] = {}
+        self._witness: Any = None
+
+    def restore(self, args: PyTree, batch: tuple[int, ...]) -> Colony | None:
         """The saved states, if the file exists. One from another call is refused."""
         if not os.path.exists(self._path):
             return None
-        header, states = _read(self._path, self._job)
-        witness = header.get("witness")  # which the first files lack
-        if header.get("call") != self._identity or not (
-            witness is None or restoring.bears_out(self._job, witness)
-        ):
+        header, states, self._journals = _read(self._path, self._job)
+        witness = header.get("witness")  # which format 1 lacks
+        is_ours = header.get("call") in self._identities and states.nfev.shape == batch
+        if not (is_ours and (witness is None or restoring.bears_out(self._job, witness))):
             raise ValueError(
                 f"{self._path} belongs to a job with other keys, functions, data or settings; "
                 f"choose another path, or delete it; {restoring.WARM_START}"
@@ -109,13 +121,50 @@ class Checkpoints:
         restoring.refuse_foreign(str(self._path), *restoring.verdicts(self._job, args, states))
         return states
 
-    def write(self, states: Colony) -> None:
-        if jax.process_index() == 0:
-            first = np.reshape(states.best.x, (-1, self._job.problem.dim))[0]
-            witness = restoring.witness(self._job, first)
-            _write(self._path, states, call=self._identity, witness=witness)
-        self._saved = time.monotonic()
+    @contextlib.contextmanager
+    def keeping(
+        self, ledger: Ledger, desk: Desk, batch: tuple[int, ...]
+    ) -> Iterator[Callable[[Ledger], None]]:
+        """Save now, when due, and at the end. The watcher that this yields sees when it is due."""
 
-    def __call__(self, ledger: Ledger) -> None:
-        if time.monotonic() - self._saved >= self._seconds:
-            self.write(ledger.states())
+        def write(looks: bool = True) -> None:
+            with self._lock:
+                if jax.process_index() == 0:
+                    journals, states = desk.journals(), ledger.states()
+                    if looks:
+                        self._witness = restoring.witness(self._job, states.best.x[0])
+                    states = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), states)
+                    _write(
+                        self._path,
+                        states,
+                        journals,
+                        call=self._identities[0],
+                        witness=self._witness,
+                    )
+                self._saved = time.monotonic()
+
+        def watch(_: Ledger) -> None:
+            if time.monotonic() - self._saved >= self._seconds:
+                write()
+
+        def tick() -> None:  # for the times when one evaluation outlasts the interval
+            seen = None
+            while not ended.wait(max(self._saved + self._seconds - time.monotonic(), 0.05)):
+                paid = [caller.paid for caller in desk.callers.values()]
+                if paid != seen and time.monotonic() - self._saved >= self._seconds:
+                    with contextlib.suppress(OSError):  # the next write of `watch` will raise it
+                        write(looks=False)
+                    seen = paid
+
+        desk.restore(self._journals)
+        write()  # a path that cannot be written fails now, not after hours
+        ended, ticker = threading.Event(), threading.Thread(target=tick, daemon=True)
+        if desk.callers:
+            ticker.start()
+        try:
+            yield watch
+        finally:
+            ended.set()
+            if desk.callers:
+                ticker.join()
+            write()

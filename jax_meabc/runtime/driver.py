@@ -1,82 +1,154 @@
 """Run a batch from Python: in chunks, on every core, and in slices short enough to interrupt."""
 
+import collections
 import concurrent.futures
+import functools
 import math
-import os
-import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
-from jax_meabc.model.host import original_errors
-from jax_meabc.pytree import PyTree, replace
+from jax_meabc.model.recorded import calls_host
+from jax_meabc.pytree import PyTree, T, replace
+from jax_meabc.runtime import hosted
+from jax_meabc.runtime.desk import Desk
+from jax_meabc.runtime.hosting import original_errors
 from jax_meabc.runtime.ledger import Ledger
-from jax_meabc.runtime.plan import Plan
-from jax_meabc.runtime.program import program
+from jax_meabc.runtime.plan import Plan, is_debugging
+from jax_meabc.runtime.program import SLICE_SECONDS, Advance, Program, program
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.result import Status
-
-SLICE_SECONDS = 0.15
+from jax_meabc.solver.result import Result, Status
 
 Watcher = Callable[[Ledger], None]
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def with_x64(mode: bool, fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn` in that mode, on whichever thread calls it."""
+
+    def call(*inputs: Any) -> T:
+        with jax.enable_x64(mode):
+            return fn(*inputs)
+
+    return call
+
+
+class Pacing(NamedTuple):
+    """On how many threads to run, for how long, and at most how many cycles between watchers."""
+
+    workers: int = 1
+    seconds: float | None = None
+    cycles: int = MAX_EVALS
 
 
 class Driver:
     """Advances `states` to their ends, into `ledger`. Slicing changes no result."""
 
-    def __init__(self, plan: Plan, job: Job, args: PyTree, states: Colony, ledger: Ledger) -> None:
-        self._plan, self._ledger, self._inputs = plan, ledger, (args, states)
-        self._runs = len(states.nfev)
+    def __init__(
+        self,
+        plan: Plan,
+        job: Job,
+        inputs: tuple[PyTree, Colony],
+        ledger: Ledger,
+        desk: Desk,
+        pacing: Pacing,
+    ) -> None:
+        self._plan, self._ledger, self._inputs = plan, ledger, inputs
+        self._desk, self._pacing, self._runs = desk, pacing, len(inputs[1].nfev)
         self._job = plan.place(job, by_run=False)
-        self._cycles = 1  # in a slice; follows the measured pace
-        self._stop = threading.Event()
-        self._program = program(plan, self._job, *self._load(range(1)), self._slice())
+        self._waiting = collections.deque[tuple[range, Any]](
+            (runs, None) for runs in self._chunks()
+        )
+        self._threads = min(pacing.workers, len(self._waiting))
+        runs, _ = self._waiting[0]
+        self._waiting[0] = runs, (first := self._load(runs))
+        self._program = Program(None)
+        self._advance = self._prepared(*first)
 
-    def _slice(self) -> Any:
-        cycles = np.int32(self._cycles)
-        return self._plan.place(cycles, by_run=False) if len(self._plan.devices) > 1 else cycles
+    def _prepared(self, args: PyTree, states: Colony) -> Advance:
+        plan, job, desk, debugging = self._plan, self._job, self._desk, is_debugging()
+        direct = desk.callers and not any(map(calls_host, job.jax_functions)) and not plan.on_mesh
+        if direct and job.algorithm.search is not None and plan.chunk == 1 and not debugging:
+            return hosted.by_rounds(plan, job, desk, args, states)
+        inputs = (job, args, states, self._placed(1))
+        found, x64 = program(plan, *inputs), jax.config.jax_enable_x64
+        if not job.on_host:  # whose pace depends on a function that the program does not know
+            self._program = found
+        function = found.jitted
+        if (self._threads > 1 or desk.callers or self._pacing.seconds) and not debugging:
+            # A thread does not inherit the caller's settings, so it gets the program they give.
+            function = function.lower(*inputs).compile()
+        advance = with_x64(x64, functools.partial(function, job))
+        if not desk.callers:
+            return advance
+        return hosted.with_callbacks(advance, job, desk, self._threads == 1 and not debugging)
+
+    def _placed(self, cycles: int) -> Any:
+        number = np.int32(cycles)
+        return self._plan.place(number, by_run=False) if len(self._plan.devices) > 1 else number
 
     def _load(self, runs: range) -> tuple[PyTree, Colony]:
         """A chunk's inputs, padded with runs that have no budget and so do nothing."""
         rows = np.arange(runs.start, runs.start + self._plan.chunk)
         last = runs.stop - 1
-        args, states = jax.tree.map(lambda leaf: leaf[np.minimum(rows, last)], self._inputs)
+        taken = slice(runs.start, runs.stop) if len(runs) == len(rows) else np.minimum(rows, last)
+        args, states = jax.tree.map(lambda leaf: leaf[taken], self._inputs)
         states = replace(states, budget=np.where(rows <= last, states.budget, 0))
-        if len(self._plan.devices) > 1 or args is not None:
+        if len(self._plan.devices) > 1:
             return self._plan.place((args, states), by_run=True)
-        return args, states
+        return self._plan.place(args, by_run=True), states
 
-    def _finish(self, runs: range, after_slice: Callable[[], None]) -> None:
-        args, states = self._load(runs)
-        done = self._inputs[1].nit[runs.start : runs.stop]
-        while not self._stop.is_set():
-            start = time.perf_counter()
-            with original_errors():
-                result = self._program(self._job, args, states, self._slice())
-                report = self._plan.fetch(self._ledger.wanted(result))
-            self._ledger.write(runs, report)
-            made = max(int((report.nit[: len(runs)] - done).max()), 1)
-            pace = made / (time.perf_counter() - start)
-            self._cycles = int(np.clip(pace * SLICE_SECONDS, 1, MAX_EVALS))
-            states, done = result.state, report.nit[: len(runs)]  # type: ignore[assignment]
-            after_slice()
-            if not (report.status == Status.RUNNING).any():
+    def _slice(self, runs: range, args: PyTree, states: Colony) -> Result:
+        """Advance a chunk for about `SLICE_SECONDS`, and record it."""
+        ledger, start = self._ledger, time.perf_counter()
+        load = 1 if self._plan.vectorized else math.ceil(len(runs) / len(self._plan.devices))
+        cycles = min(max(self._program.pace * SLICE_SECONDS / load, 1), self._pacing.cycles)
+        before = np.maximum(
+            *(rows.nit[runs.start : runs.stop] for rows in (ledger.rows, self._inputs[1]))
+        )
+        with original_errors():
+            result = self._advance(args, states, self._placed(int(cycles)))
+            report = self._plan.fetch(ledger.wanted(result))
+        ledger.write(runs, report)
+        made = max(int((report.nit[: len(runs)] - before).max()), 1)
+        pace = made * load / (time.perf_counter() - start)
+        if (
+            made >= int(cycles)
+            or pace > self._program.pace
+            or time.perf_counter() > start + SLICE_SECONDS
+        ):
+            self._program.pace = pace  # a slice that ended early says little: it was all overhead
+        if self._desk.callers:
+            self._desk.settle(
+                runs.start, report.x, self._job.problem.args if args is None else args
+            )
+        return result
+
+    def _must_end(self) -> bool:
+        due = self._desk.halt.is_due()
+        return due if self._pacing.seconds is None else self._plan.anywhere(due)
+
+    def _work(self, after_slice: Callable[[], None]) -> None:
+        while not self._must_end():
+            try:
+                runs, inputs = self._waiting.popleft()
+            except IndexError:
                 return
+            args, states = inputs or self._load(runs)
+            states = self._slice(runs, args, states).state
+            if (self._ledger.rows.status[runs.start : runs.stop] == Status.RUNNING).any():
+                # Under a time limit the chunks take turns, so that every run gets its share.
+                put = self._waiting.append if self._pacing.seconds else self._waiting.appendleft
+                put((runs, (args, states)))
+            after_slice()
 
-    def _chunks(self, workers: int) -> list[range]:
+    def _chunks(self) -> list[range]:
         """Full chunks first and smaller ones last, so that the workers end together."""
-        chunks, start = [], 0
+        chunks, start, workers = [], 0, self._pacing.workers
         while start < self._runs:
             size = self._plan.chunk
             if workers > 1 and not self._plan.vectorized:
@@ -85,40 +157,27 @@ class Driver:
             start += size
         return chunks
 
-    def run(self, workers: int, watchers: Sequence[Watcher]) -> None:
+    def run(self, watchers: Sequence[Watcher]) -> None:
         """Finish every run. The watchers are called now and then, on the calling thread."""
 
         def watch() -> None:
             for watcher in watchers:
                 watcher(self._ledger)
 
-        chunks = self._chunks(workers)
-        if min(workers, len(chunks)) == 1:
-            for runs in chunks:
-                self._finish(runs, watch)
-        else:
-            self._run_on_threads(chunks, workers, watch)
-
-    def _run_on_threads(self, chunks: list[range], workers: int, watch: Callable[[], None]) -> None:
-        x64, queue = jax.config.jax_enable_x64, iter(chunks)
-        # A thread does not inherit the caller's settings, so it gets the program that they give.
-        inputs = (self._job, *self._load(range(1)), self._slice())
-        self._program = self._program.lower(*inputs).compile()
-
-        def work() -> None:
-            with jax.enable_x64(x64):
-                for runs in queue:
-                    if self._stop.is_set():
-                        return
-                    self._finish(runs, lambda: None)
-
-        with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        if self._pacing.seconds is not None:
+            self._desk.halt.deadline = time.monotonic() + self._pacing.seconds
+        if self._threads == 1:
+            self._work(watch)
+            return
+        work = with_x64(jax.config.jax_enable_x64, self._work)
+        with concurrent.futures.ThreadPoolExecutor(self._threads) as pool:
             try:
-                busy = {pool.submit(work) for _ in range(workers)}
+                busy = {pool.submit(work, lambda: None) for _ in range(self._threads)}
                 while busy:
                     ended, busy = concurrent.futures.wait(busy, SLICE_SECONDS)
                     for worker in ended:
                         worker.result()
                     watch()
-            finally:
-                self._stop.set()
+            except BaseException as error:
+                self._desk.halt.error = error
+                raise

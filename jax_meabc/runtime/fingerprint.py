@@ -65,4 +65,4 @@ def of_call(job: Job, args: PyTree, roots: Any, starts: Any) -> str:
     """A whole call: the job, and its keys, data and starting points."""
     inputs = (args, roots, np.where(np.isfinite(starts), starts, np.nan))
     parts = (of_problem(job.problem), settings_of(job.algorithm), of_numbers(job.patience, inputs))
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    return [hashlib.sha256(repr(parts).encode()).hexdigest()]

@@ -17,7 +17,7 @@ from jax_meabc.solver.result import Result, Status
 class Ledger:
     """One row for each run, in NumPy. A run that has not been reached is NaN and `RUNNING`."""
 
-    def __init__(self, problem: Problem, states: Colony, keep_state: bool) -> None:
+    def __init__(self, problem: Problem, states: Colony, keep_state: bool, aux: Any) -> None:
         runs = len(states.nfev)
         marks = 0 if states.history is None else states.history.shape[1]
         needed = runs * (problem.dim + marks + 4) * problem.dtype.itemsize
@@ -47,6 +47,7 @@ class Ledger:
             history=unknown(marks),
             state=jax.tree.map(np.array, states) if keep_state else None,
             maximize=problem.maximize,
+            aux=jax.tree.map(lambda like: np.zeros((runs, *like.shape), like.dtype), aux),
         )
 
     @property

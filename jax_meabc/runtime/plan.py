@@ -14,7 +14,8 @@ from jax.sharding import Mesh
 from jax_meabc import backend
 from jax_meabc.pytree import PyTree, as_numpy, is_key
 
-CPU_WIDTH = 16  # runs in a call; fixed, so that every batch size shares one program
+# Runs in a call. They depend on no batch's size, so that all sizes share one program.
+CPU_WIDTH, CPU_LIGHT_WIDTH, LIGHT_BYTES = 16, 64, 2**13
 CPU_BATCH_WIDTH = 32
 CPU_CHUNK_BYTES = 2**22
 ACCELERATOR_CHUNK_BYTES = 2**27
@@ -22,6 +23,11 @@ ACCELERATOR_CHUNK_BYTES = 2**27
 
 def size_in_bytes(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def is_debugging() -> bool:
+    """Whether a mode is on that acts only on the calling thread, and not on a compiled program."""
+    return bool(jax.config.jax_disable_jit or jax.config.jax_debug_nans)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Plan:
         if devices[0].platform != "cpu":
             width = min(whole, ACCELERATOR_CHUNK_BYTES // run_bytes)
         else:
-            width = min(whole, CPU_BATCH_WIDTH) if vectorized else CPU_WIDTH
+            in_turn = CPU_LIGHT_WIDTH if run_bytes <= LIGHT_BYTES else CPU_WIDTH
+            width = min(whole, CPU_BATCH_WIDTH) if vectorized else in_turn
             width = min(width, CPU_CHUNK_BYTES // run_bytes)
         return cls(tuple(devices), max(width, 1), vectorized)
 
@@ -55,7 +62,7 @@ class Plan:
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("runs",))
 
-    @property
+    @functools.cached_property
     def spans_processes(self) -> bool:
         return len({device.process_index for device in self.devices}) > 1
 
@@ -79,6 +86,12 @@ class Plan:
             return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
 
         return jax.tree.map(place, tree)
+
+    def anywhere(self, flag: bool) -> bool:
+        """Whether the flag is set in any process."""
+        if not self.spans_processes:
+            return flag
+        return bool(self.fetch(self.place(np.full(self.chunk, flag), by_run=True)).any())
 
     def fetch(self, tree: PyTree) -> PyTree:
         """The whole of a chunk's output, as NumPy arrays in every process."""

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from tqdm.auto import tqdm
 
-from jax_meabc.runtime.driver import SLICE_SECONDS, Watcher
+from jax_meabc.runtime.driver import Watcher
 from jax_meabc.runtime.ledger import Ledger
+from jax_meabc.runtime.program import SLICE_SECONDS
 from jax_meabc.solver.result import Status
 
 LAYOUT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"

@@ -37,7 +37,7 @@ def verdicts(job: Job, args: PyTree, states: Colony) -> audit.Verdict:
     batch = states.nfev.shape
     rows = (args, replace(states, memory={}, history=None))
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), _arrays(rows))
-    return jax.device_get(_verdicts(job, *rows))
+    return jax.device_get(_verdicts(job.anonymous, *rows))
 
 
 def _arrays(tree: PyTree) -> PyTree:
@@ -47,7 +47,9 @@ def _arrays(tree: PyTree) -> PyTree:
 @jax.jit
 def _gives(problem: Problem, x: Array, fun: Array, violation: Array) -> Array:
     task = Task.of(problem)
-    return jnp.logical_and(*audit.held(task, Points(x, task.sign * fun, violation)))
+    return jnp.logical_and(
+        *audit.held(task, Points(task.box.encode(x), task.sign * fun, violation))
+    )
 
 
 def gives(job: Job, x: Any, fun: Any, violation: Any) -> bool:
@@ -70,7 +72,7 @@ def refuse_foreign(source: str, inside: Any, agrees: Any) -> None:
 def _spread(problem: Problem) -> Array:
     box = Task.of(problem).box
     shares = np.arange(1, PROBES + 1)[:, None] * np.cbrt(np.arange(box.dim) + 2.5) % 1
-    return box.confine(box.lower[None] + shares.astype(box.dtype) * box.width[None])
+    return box.confine(box.at(jnp.asarray(shares, box.dtype)))
 
 
 def _footprints(job: Job) -> list[float]:

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jax_meabc.model.host import Host, host
+from jax_meabc.model.host import Host
 from jax_meabc.model.problem import Function
 from jax_meabc.model.recording import is_repeatable, record
 from jax_meabc.pytree import plain_types
+from jax_meabc.runtime.hosting import host
 
 RETRACES = 6  # a draw from a generator of the user's own shows only if two traces differ
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jax_meabc.model.host import Host, host
+from jax_meabc.model.host import Host
 from jax_meabc.model.problem import Function, Problem
+from jax_meabc.runtime.hosting import host
 from jax_meabc.scipy_adapter.constraints import TOLERANCE, Limit, limits_of
 from jax_meabc.scipy_adapter.functions import runnable
 

@@ -5,7 +5,7 @@ measured around the point.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from jax import Array, lax
 from jax_meabc.colony import Colony, joined
 from jax_meabc.model import rounding
 from jax_meabc.model.box import Box
+from jax_meabc.model.digest import FromAux, Limit
 from jax_meabc.model.problem import Problem, as_tuple
-from jax_meabc.model.recorded import calls_host, functions
+from jax_meabc.model.recorded import calls_host, constraints
 from jax_meabc.model.task import Points, Task
 from jax_meabc.pytree import replace
 from jax_meabc.solver.job import Job
@@ -54,21 +55,39 @@ def compared(
     return seen[0], agrees(seen)
 
 
+def _is_checkable(fn: Any, problem: Problem) -> bool:
+    """Whether a function can be evaluated again: in JAX, at no call to the host."""
+    if isinstance(fn, FromAux):
+        return _is_checkable(problem.objective, problem) and not problem.noisy
+    return fn is not None and not calls_host(fn)
+
+
 def _jax_constraints(task: Task) -> Task:
-    """The task without the constraints that would cost a call to the host."""
+    """The task with only the constraints that are checkable."""
+    problem = task.problem
     kept = {
-        name: tuple(fn for fn in as_tuple(getattr(task.problem, name)) if not calls_host(fn))
+        name: tuple(fn for fn in as_tuple(getattr(problem, name)) if _is_checkable(fn, problem))
         or None
         for name in ("inequalities", "equalities")
     }
-    return replace(task, problem=replace(task.problem, **kept))
+    return replace(task, problem=replace(problem, **kept))
+
+
+def _violations(task: Task, x: Array) -> Array:
+    total, problem = jnp.zeros(len(x), x.dtype), task.problem
+    for is_equality, limits in ((False, problem.inequalities), (True, problem.equalities)):
+        limit = Limit(is_equality, detailed=False, padded=False)
+        for fn in as_tuple(limits):
+            total += jax.vmap(
+                lambda x, f=fn, d=limit: d(jnp, task.residuals(f, x), problem.tolerance)[0]
+            )(x)
+    return total
 
 
 def _values(task: Task, x: Array, wanted: bool) -> Array:
-    if not wanted or calls_host(task.problem.objective):
+    if not (wanted and _is_checkable(task.problem.objective, task.problem)):
         return jnp.zeros(len(x), x.dtype)
-    values = task.values(x, task.fixed_keys(len(x)))
-    return jnp.where(values < jnp.inf, values, jnp.inf)
+    return task.values(x, task.fixed_keys(len(x)))
 
 
 def held(task: Task, points: Points) -> Verdict:
@@ -76,17 +95,18 @@ def held(task: Task, points: Points) -> Verdict:
     problem, box, free = task.problem, task.box, _jax_constraints(task)
     play = 2 * jnp.finfo(box.dtype).eps * abs(points.x)
     inside = jnp.all(abs(box.confine(points.x) - points.x) <= play)
-    valued = not (problem.noisy or calls_host(problem.objective))
+    valued = _is_checkable(problem.objective, problem) and not problem.noisy
     unknown = jnp.full_like(points.value, jnp.nan)
     violation = unknown
     if free.constrained and points.violation is not None:
         violation = jnp.where(points.value < jnp.inf, points.violation, jnp.nan)
-        if any(map(calls_host, functions(problem)[1:])):  # only a total of 0 tells the parts
+        if len(constraints(free.problem)) < len(
+            constraints(problem)
+        ):  # only a total of 0 tells the parts
             violation = jnp.where(violation == 0, 0, unknown)
 
     def measure(x: Array) -> Array:
-        broken = free.breaches(x)[0] if free.constrained else jnp.zeros(len(x), x.dtype)
-        return jnp.stack([_values(task, x, valued), broken])
+        return jnp.stack([_values(task, x, valued), _violations(free, x)])
 
     stored = jnp.stack([points.value if valued else unknown, violation])
     return Verdict(inside, compared(measure, box, points.x, stored)[1])
@@ -118,13 +138,17 @@ def verdict(job: Job, state: Colony, through_noise: Array | None = None) -> Verd
         placed = jnp.where(sources.value < jnp.inf, sources.value, jnp.nan)
         points = joined(points, replace(sources, value=placed))
     inside, agrees = held(task, points)
-    if through_noise is not None and task.problem.noisy and not calls_host(task.problem.objective):
+    if (
+        through_noise is not None
+        and task.problem.noisy
+        and _is_checkable(task.problem.objective, task.problem)
+    ):
         agrees &= _was_drawn(task, state, through_noise)
     return Verdict(inside | (state.nfev == 0), agrees | (state.nfev == 0))
 
 
 def witness_shape(problem: Problem, x: Array) -> tuple[int, int]:
-    return 1 + sum(not calls_host(fn) for fn in functions(problem)[1:]), len(x)
+    return 1 + sum(_is_checkable(fn, problem) for fn in constraints(problem)), len(x)
 
 
 @jax.jit
@@ -141,7 +165,7 @@ def witnessed(problem: Problem, x: Array, stored: Array) -> tuple[Array, Array]:
         return jnp.sum(residuals * rounding.irregular(len(residuals), x.dtype))
 
     def measure(x: Array) -> Array:
-        limits = [jax.vmap(blend, (None, 0))(fn, x) for fn in functions(task.problem)[1:]]
+        limits = [jax.vmap(blend, (None, 0))(fn, x) for fn in constraints(task.problem)]
         return jnp.stack([_values(task, x, True), *limits])
 
     return compared(measure, task.box, x, stored)

@@ -2,59 +2,39 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jax_meabc import backend, draws
+from jax_meabc import draws
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony, better
-from jax_meabc.model.problem import Problem
+from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.model.task import Points, Task
 from jax_meabc.phases.phase import prepare_all, run_all
-from jax_meabc.pytree import PyTree, replace
-from jax_meabc.solver import keys
+from jax_meabc.phases.rounds import round_width
+from jax_meabc.pytree import replace
+from jax_meabc.solver import rounds
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.slack import initial_slack, tightened
 
 DEFAULT_BUDGET = 200_000
 
 
-def init(
-    key: Any,
-    problem: Problem,
-    algorithm: Algorithm | None = None,
-    *,
-    x0: PyTree = None,
-    max_evals: Any = DEFAULT_BUDGET,
-) -> Colony:
-    """Place the sources, at `x0` and at random, and evaluate them. Pure.
+def begin(root: Array, starts: Array, budget: Array, job: Job) -> Colony:
+    """The colony with its sources placed. What is not finite in `starts` is drawn.
 
-    `step` never stops at `max_evals`; it is there for phases that follow a schedule.
+    An algorithm with rounds evaluates them in its first rounds, and any other does so here.
     """
-    job = Job.of(problem, algorithm)
-    return begin(keys.root(key), job.starts(x0), job.budget(max_evals), job.task, job.algorithm)
-
-
-def step(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> Colony:
-    """Run one cycle: for MeABC the employed, onlooker, scout and golden-section phases. Pure."""
-    job = Job.of(problem, algorithm)
-    check_state(state, job)
-    state, task = jax.tree.map(jnp.asarray, state), job.task
-    return backend.in_either_form(lambda: cycle(state, task, job.algorithm))
-
-
-def begin(root: Array, starts: Array, budget: Array, task: Task, algorithm: Algorithm) -> Colony:
-    """The colony after its first evaluations. What is not finite in `starts` is drawn."""
-    root, zero = jnp.asarray(root), jnp.int32(0)
+    task, algorithm, root, zero = job.task, job.algorithm, jnp.asarray(root), jnp.int32(0)
     drawn = task.box.sample(draws.cycle_keys(root, zero, 1)[0], algorithm.sources)
-    x = task.box.confine(jnp.where(jnp.isfinite(starts), starts, drawn))
-    worst = jnp.full((), jnp.inf, x.dtype)
-    nothing = Points(x[0], worst, worst if task.constrained else None)
+    stated = jnp.isfinite(starts)
+    x = task.box.confine(jnp.where(stated, task.box.encode(jnp.where(stated, starts, 1)), drawn))
+    worst = jnp.full(len(x), jnp.inf, x.dtype)
+    unknown = Points(x, worst, worst if task.constrained else None)
     colony = Colony(
-        sources=nothing,
+        sources=unknown if task.penalty is None else replace(unknown, violation=None),
         trials=jnp.zeros(algorithm.sources, jnp.int32),
-        best=nothing,
+        best=unknown[0],
         slack=None,
         memory={},
         key=root,
@@ -65,13 +45,34 @@ def begin(root: Array, starts: Array, budget: Array, task: Task, algorithm: Algo
         history=None,
         algorithm=algorithm.name,
     )
-    colony, sources = colony.evaluate(task, x)
-    colony = replace(colony, sources=sources)
+    if algorithm.search is None:
+        colony, sources = colony.evaluate(task, x)
+        colony = replace(colony, sources=sources)
+    else:
+        colony = rounds.opened(colony, task, job.agreement is not None)
     return prepare_all(algorithm.phases, replace(colony, slack=initial_slack(colony, task)), task)
 
 
+def with_sources(root: Array, starts: Array, budget: Array, job: Job) -> Colony:
+    """`begin`, and the sources evaluated if the problem has an objective."""
+    colony, task, search = begin(root, starts, budget, job), job.task, job.algorithm.search
+    if search is None or job.problem.objective is None:
+        return colony
+
+    def one_round(_: Array, colony: Colony) -> Colony:
+        return rounds.one_round(colony, search, task, colony.size - colony.nfev)
+
+    return lax.fori_loop(0, -(-colony.size // round_width(task)), one_round, colony)
+
+
 def cycle(colony: Colony, task: Task, algorithm: Algorithm) -> Colony:
-    """Apply each phase once, and keep the counters."""
+    """Apply each phase once, or play a cycle's rounds, and keep the counters."""
+    if (search := algorithm.search) is not None:
+
+        def one_round(_: Array, colony: Colony) -> Colony:
+            return rounds.one_round(colony, search, task, jnp.int32(MAX_EVALS))
+
+        return lax.fori_loop(0, rounds.rounds_in_cycle(task), one_round, colony)
     phase_keys = draws.cycle_keys(colony.key, colony.nit + 1, len(algorithm.phases))
     after = run_all(algorithm.phases, colony, phase_keys, task)
     progress = better(after.best, colony.best)

@@ -11,7 +11,7 @@ from jax_meabc.pytree import array_module, replace
 
 def standing(colony: Colony) -> Any:
     """The best value, or infinity while no point is feasible."""
-    best = colony.best
+    best = colony.answer
     if best.violation is None:
         return best.value
     return array_module(best).where(best.violation > 0, float("inf"), best.value)

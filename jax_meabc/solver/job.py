@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_meabc.algorithms import Algorithm, meabc
+from jax_meabc.algorithms import Algorithm, meabc, meabc_plus
 from jax_meabc.model import checks
 from jax_meabc.model.bounds import checked_starts
+from jax_meabc.model.host import Digest, Host
 from jax_meabc.model.problem import Problem
-from jax_meabc.model.recorded import calls_host, functions
-from jax_meabc.model.task import Task
+from jax_meabc.model.recorded import anonymous, calls_host, functions
+from jax_meabc.model.task import Task, digests
+from jax_meabc.phases.phase import parts
 from jax_meabc.pytree import PyTree, array_module, node, replace, static
 
 
@@ -22,19 +24,25 @@ from jax_meabc.pytree import PyTree, array_module, node, replace, static
 class Job:
     """A problem, the algorithm to use on it, and the cycles to wait for an improvement.
 
+    With `agreement`, a relative and an absolute tolerance, a run in rounds ends once several
+    independent starts have ended that close to its best value.
     `own_phases` is what the user's own phases trace to, if the job is recorded and has any.
     """
 
     problem: Problem
     algorithm: Algorithm
     patience: Any
+    agreement: Any = None
     own_phases: Hashable = static(default=None)
 
     @classmethod
     def of(cls, problem: Problem, algorithm: Algorithm | None, patience: Any = None) -> "Job":
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), not {problem!r:.60}")
-        algorithm = meabc() if algorithm is None else algorithm
+        if algorithm is None:
+            algorithm = (
+                meabc_plus() if problem.least_squares or problem.objective is None else meabc()
+            )
         if not isinstance(algorithm, Algorithm):
             raise TypeError(f"expected an algorithm such as meabc(), not {algorithm!r:.60}")
         if (numbers := algorithm.sources * problem.dim) > checks.MAX_COLONY_NUMBERS:
@@ -48,7 +56,26 @@ class Job:
 
     @property
     def task(self) -> Task:
-        return Task.of(self.problem, self.algorithm.penalty)
+        task = Task.of(self.problem, self.algorithm.penalty)
+        return replace(task, width=self.algorithm.width, detailed=self._is_detailed)
+
+    @property
+    def _is_detailed(self) -> bool:
+        reads = any(hasattr(part, "reads_vectors") for part in parts(self.algorithm.phases))
+        return reads and not self.problem.noisy
+
+    def digests(self) -> list[tuple[Any, Digest]]:
+        """Those of the task, without the work of making its box."""
+        return digests(self.problem, self._is_detailed)
+
+    @property
+    def jax_functions(self) -> list[Any]:
+        return [fn for fn, _ in self.digests() if not isinstance(fn, Host)]
+
+    @property
+    def anonymous(self) -> "Job":
+        """For programs that call no `host` function, and so need not compile for a new one."""
+        return replace(self, problem=anonymous(self.problem))
 
     @property
     def on_host(self) -> bool:

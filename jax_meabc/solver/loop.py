@@ -10,8 +10,11 @@ from jax import Array, lax
 
 from jax_meabc import backend
 from jax_meabc.colony import Colony
+from jax_meabc.model.box import flatten
+from jax_meabc.model.host import Host
+from jax_meabc.model.task import Task
 from jax_meabc.pytree import PyTree, array_module, plain_types, replace, select
-from jax_meabc.solver import history
+from jax_meabc.solver import history, rounds
 from jax_meabc.solver.cycle import begin, cycle
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
@@ -20,7 +23,7 @@ BLOCK = 16  # cycles between stop tests on an accelerator, where each test waits
 
 
 def _begun(job: Job, root: Array, starts: Array, budget: Array, marks: int) -> Colony:
-    colony = begin(root, starts, budget, job.task, job.algorithm)
+    colony = begin(root, starts, budget, job)
     return replace(colony, history=jnp.full(marks, history.standing(colony)) if marks else None)
 
 
@@ -35,7 +38,7 @@ def _beginning(job: Job) -> tuple[Any, ...]:
 
 def layout(job: Job, marks: int) -> Colony:
     """The shapes and dtypes of one run's state."""
-    return plain_types(_cached_begun.eval_shape(*_beginning(job), marks))
+    return plain_types(_cached_begun.eval_shape(*_beginning(job.anonymous), marks))
 
 
 def fresh_layout(job: Job) -> tuple[Any, Colony]:
@@ -64,57 +67,108 @@ def _at_target(job: Job, colony: Colony) -> Array:
     return (standing <= goal) & (standing < jnp.inf)
 
 
-def _is_running(job: Job, colony: Colony) -> Array:
-    affordable = colony.budget - colony.nfev >= job.algorithm.cost
-    patient = colony.stalled < job.patience
-    return (colony.nfev > 0) & affordable & patient & ~_at_target(job, colony)
+def _is_agreed(job: Job, colony: Colony) -> Array:
+    if job.agreement is None:
+        return jnp.bool_(False)
+    (relative, absolute), best = job.agreement, history.standing(colony)
+    last = colony.memory["pending"].endings[-1]
+    return (last < jnp.inf) & (best < jnp.inf) & (last <= best + absolute + relative * abs(best))
+
+
+def is_running(job: Job, colony: Colony) -> Array:
+    least = job.algorithm.cost if job.algorithm.search is None else 1
+    affordable, patient = colony.budget - colony.nfev >= least, colony.stalled < job.patience
+    return affordable & patient & ~_at_target(job, colony) & ~_is_agreed(job, colony)
+
+
+def room(job: Job, colony: Colony) -> Array:
+    """The evaluations that the next round may make."""
+    return jnp.where(is_running(job, colony), colony.budget - colony.nfev, 0)
+
+
+def started(job: Job, colony: Colony) -> Colony:
+    """The run, begun if it was not. One that cannot begin loses its budget."""
+    marks, fresh = 0 if colony.history is None else len(colony.history), colony.nfev == 0
+    valid = job.is_valid(colony.budget)
+    return lax.cond(
+        fresh & valid,
+        lambda blank: _cached_begun(job, blank.key, _starts(job, blank), blank.budget, marks),
+        lambda same: replace(same, budget=jnp.where(fresh, 0, same.budget)),
+        colony,
+    )
+
+
+def _starts(job: Job, blank: Colony) -> Array:
+    """A state from `init` may have no evaluations either, but its sources are placed already."""
+    placed = blank.sources.value[0] == jnp.inf
+    x = blank.sources.x
+    return (
+        x
+        if job.problem.log is None
+        else jnp.where(placed, job.task.box.decode(jnp.where(placed, x, 0)), x)
+    )
 
 
 def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
     """Begin the run if need be, and go on until it ends or has made `cycles` more."""
-    blocked = backend.is_for_accelerator()
-    marks = 0 if colony.history is None else len(colony.history)
-    colony = lax.cond(
-        (colony.nfev == 0) & job.is_valid(colony.budget),
-        lambda blank: _cached_begun(job, blank.key, blank.sources.x, blank.budget, marks),
-        lambda begun: begun,
-        colony,
-    )
-    task, first = job.task, colony.nit
+    colony, blocked = started(job, colony), backend.is_for_accelerator()
+    task, search, first = job.task, job.algorithm.search, colony.nit
 
     def goes_on(colony: Colony) -> Array:
-        return _is_running(job, colony) & (colony.nit - first < cycles)
+        return is_running(job, colony) & (colony.nit - first < cycles)
 
-    def one_cycle(colony: Colony) -> Colony:
+    def one_step(colony: Colony) -> Colony:
+        if search is not None:  # a round with no room changes nothing
+            return history.recorded(rounds.one_round(colony, search, task, room(job, colony)))
         after = cycle(colony, task, job.algorithm)
         # `select` skips the history, which a cycle leaves untouched.
         return history.recorded(select(goes_on(colony), after, colony) if blocked else after)
 
-    def one_block(colony: Colony) -> Colony:
-        return lax.fori_loop(0, BLOCK, lambda _, colony: one_cycle(colony), colony)
+    def many_steps(colony: Colony) -> Colony:
+        count = BLOCK * (1 if search is None else rounds.rounds_in_cycle(task))
+        return lax.fori_loop(0, count, lambda _, colony: one_step(colony), colony)
 
-    return lax.while_loop(goes_on, one_block if blocked else one_cycle, colony)
+    return lax.while_loop(goes_on, many_steps if blocked else one_step, colony)
+
+
+def _has_run_off(task: Task, x: Array) -> Array:
+    """Whether `x` has reached the far wall that stands in for an infinite bound."""
+    if task.problem.scale is None:
+        return jnp.bool_(False)
+    box, lower, upper = task.box, flatten(task.problem.lower), flatten(task.problem.upper)
+    return jnp.any((jnp.isinf(lower) & (x <= box.lower)) | (jnp.isinf(upper) & (x >= box.upper)))
+
+
+def aux_at(task: Task, x: PyTree) -> PyTree:
+    """That of a JAX objective. Computing it once more costs less than carrying it along."""
+    problem, keys = task.problem, task.fixed_keys(1)
+    if not problem.has_aux or problem.objective is None or isinstance(problem.objective, Host):
+        return None
+    return task.output(x, None if keys is None else keys[0])[1]
 
 
 def summarise(job: Job, colony: Colony) -> Result:
     """The result of a run as it stands."""
-    task, best = job.task, colony.best
+    task, best = job.task, colony.answer
     violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
+    unbounded = (best.value == -jnp.inf) | _has_run_off(task, best.x)
     endings = {
-        Status.INVALID: colony.nfev == 0,
-        Status.RUNNING: _is_running(job, colony),
+        Status.INVALID: (colony.nfev == 0) & (colony.budget == 0),
+        Status.RUNNING: is_running(job, colony),
         Status.NOT_FINITE: best.value == jnp.inf,
         Status.INFEASIBLE: violation > 0,
-        Status.UNBOUNDED: best.value == -jnp.inf,
+        Status.UNBOUNDED: unbounded,
         Status.TARGET: _at_target(job, colony),
+        Status.AGREED: _is_agreed(job, colony),
         Status.PATIENCE: colony.stalled >= job.patience,
     }
     status = jnp.int32(Status.BUDGET)
     for code, applies in reversed(endings.items()):
         status = jnp.where(applies, jnp.int32(code), status)
-    sound = jnp.isfinite(best.value) & (violation == 0) & (colony.nfev > 0)
+    sound = (best.value < jnp.inf) & ~unbounded & (violation == 0) & (colony.nfev > 0)
+    x = task.box.unflatten(best.x)
     return Result(
-        x=task.box.unflatten(best.x),
+        x=x,
         fun=task.sign * best.value,
         nfev=colony.nfev,
         nit=colony.nit,
@@ -124,6 +178,7 @@ def summarise(job: Job, colony: Colony) -> Result:
         history=task.sign * history.curve(colony),
         state=colony,
         maximize=job.problem.maximize,
+        aux=aux_at(task, x),
     )
 
 

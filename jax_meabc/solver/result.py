@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     UNBOUNDED = 5
     INVALID = 6
     RUNNING = 7
+    TIME = 8
+    AGREED = 9
 
 
 MESSAGES = {
@@ -32,9 +34,11 @@ MESSAGES = {
     Status.PATIENCE: "stopped improving for `patience` cycles",
     Status.NOT_FINITE: "the objective was NaN or infinite at every point tried",
     Status.INFEASIBLE: "found no feasible point; x violates the constraints least",
-    Status.UNBOUNDED: "the objective is infinitely good at x",
+    Status.UNBOUNDED: "the objective is infinitely good at x, or improves without bound",
     Status.INVALID: "did not start: a traced bound, budget, target, setting or state is invalid",
     Status.RUNNING: "stopped before its end",
+    Status.TIME: "used up max_seconds",
+    Status.AGREED: "independent restarts agreed on the best value",
 }
 
 
@@ -50,6 +54,7 @@ class Result:
         violation: By how much `x` breaks the constraints, in total.
         history: The best feasible value at each mark of the budget; infinite before any.
         state: What `resume` and `save` take. None if a batch did not keep it.
+        aux: With `has_aux=True`, what the objective returned beside its value at `x`.
     """
 
     x: PyTree
@@ -62,6 +67,7 @@ class Result:
     history: Array
     state: Colony | None
     maximize: bool = static()
+    aux: PyTree = None
 
     @property
     def message(self) -> Any:

@@ -19,8 +19,8 @@ from jax_meabc.files import PathLike
 from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem
 from jax_meabc.problems import CATALOGUE, info
-from jax_meabc.runtime.driver import usable_cores
 from jax_meabc.runtime.fingerprint import of_problem, settings_of
+from jax_meabc.runtime.workers import usable_cores
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.recorded import recorded_job

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_meabc.model.box import flatten
 from jax_meabc.model.problem import as_tuple
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.solver.job import Job
+from jax_meabc.solver.loop import aux_at
 from jax_meabc.solver.result import Result
 from jax_meabc.transforms.closures import opened
 from jax_meabc.transforms.minimum import MAX_HESSIAN, Model, examined
@@ -104,7 +104,8 @@ def _tangents(model: Any, x: Array, inputs: PyTree, d_inputs: PyTree) -> tuple[A
 
 def differentiable(job: Job, result: Result) -> Result:
     """`result`, with the derivatives of `x` and `fun` attached. Those of `history` are NaN."""
-    x = flatten(result.x)
+    assert result.state is not None
+    x = result.state.answer.x  # in the search's coordinates
     model, inputs = _model(job, x)
 
     @jax.custom_jvp
@@ -130,7 +131,9 @@ def differentiable(job: Job, result: Result) -> Result:
         return (x, fun, history), (d_x, d_fun, d_history)
 
     x, fun, history = attach(inputs, (x, result.fun, result.history), result.violation)
-    return replace(result, x=job.task.box.unflatten(x), fun=fun, history=history)
+    point = job.task.box.unflatten(jnp.where(result.nfev > 0, x, jnp.nan))
+    aux = None if result.aux is None else aux_at(job.task, point)  # so that it follows x
+    return replace(result, x=point, fun=fun, history=history, aux=aux)
 
 
 def _doubt(holds: Array, change: Array) -> Array:

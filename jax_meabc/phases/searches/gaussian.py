@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_meabc.backend import once
+from jax_meabc.backend import once, product
 
 MAX_FULL = 100  # variables; beyond this only a scale for each is learnt, at linear cost
 
@@ -30,8 +30,9 @@ class Rates(NamedTuple):
     stiffness: Any  # how fast sigma follows the path's length
 
     @classmethod
-    def of(cls, dim: int, size: int) -> "Rates":
-        weights = np.log((size + 1) / 2 / np.arange(1, size + 1))
+    def of(cls, dim: int, size: int, blocks: int = 1) -> "Rates":
+        """For a generation of that many blocks, each ranked within itself."""
+        weights = np.tile(np.log((size + 1) / 2 / np.arange(1, size + 1)), blocks)
         good, bad = weights[weights > 0], -weights[weights < 0]
         mass, bad_mass = (half.sum() ** 2 / (half**2).sum() for half in (good, bad))
         haste = 1 if dim <= MAX_FULL else (dim + 2) / 3  # a diagonal has less to learn
@@ -61,14 +62,6 @@ class Sums(NamedTuple):
     outer: Array
 
 
-def _combined(factors: Array, rows: Array) -> Array:
-    """`factors.T @ rows`, spelt out so that XLA vectorises it in line and calls no library."""
-    terms = [
-        factors[k][..., None] * rows[k][(None,) * (factors.ndim - 1)] for k in range(len(rows))
-    ]
-    return once(sum(terms[1:], terms[0]))
-
-
 class Gaussian(NamedTuple):
     """Samples are mean + sigma · width · Mz, for standard normal z and the box's widths."""
 
@@ -85,10 +78,10 @@ class Gaussian(NamedTuple):
 
     def steps(self, z: Array) -> Array:
         """Mz for each row."""
-        return z * self.matrix[None] if self.matrix.ndim == 1 else _combined(z.T, self.matrix)
+        return z * self.matrix[None] if self.matrix.ndim == 1 else product(z.T, self.matrix)
 
     def _outer(self, z: Array, steps: Array) -> Array:
-        return (z * steps).sum(axis=0) if self.matrix.ndim == 1 else _combined(z, steps)
+        return (z * steps).sum(axis=0) if self.matrix.ndim == 1 else product(z, steps)
 
     @property
     def reach(self) -> Array:
@@ -104,12 +97,19 @@ class Gaussian(NamedTuple):
         # Bad steps are normalised, so that one long one cannot collapse its direction.
         rate = jnp.where(weight > 0, rates.gain, rates.loss * z.shape[1] / (z**2).sum(axis=1))
         share, pull = once((share, (rate * weight)[:, None] * z))
-        return Sums(_combined(share, z), _combined(share, steps), self._outer(pull, steps))
+        return Sums(
+            *((share[:, None] * rows).sum(axis=0) for rows in (z, steps)), self._outer(pull, steps)
+        )
 
     def updated(self, sums: Sums, rates: Rates, width: Array) -> "Gaussian":
         """The next generation's distribution."""
         dim, path = len(self.mean), rates.keep * self.path + rates.push * sums.z
-        along_path = self._outer(rates.one * path[None], self.steps(path[None]))
+        if self.matrix.ndim == 1:
+            along_path = rates.one * path * path * self.matrix
+        else:
+            along_path = (
+                rates.one * path[:, None] * once((path[:, None] * self.matrix).sum(axis=0))[None]
+            )
         expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
         growth = rates.stiffness * (jnp.sqrt((path**2).sum()) / expected - 1)
         return Gaussian(

@@ -10,6 +10,13 @@ from jax_meabc.model.task import Task, take
 from jax_meabc.pytree import node, static
 
 
+def runs_of(first: Array, word: Array, dim: int) -> Array:
+    """For each row, a run of adjacent coordinates from `first`. It may wrap around."""
+    last = (draws.unit(word, jnp.float32) ** 2 * dim).astype(jnp.int32)  # short runs fit best
+    offset = jnp.arange(dim, dtype=jnp.int32)[None] - first[:, None]
+    return jnp.where(offset < 0, offset + dim, offset) <= last[:, None]
+
+
 @node
 class Graft:
     """Try the best point with a run of adjacent coordinates taken from a random source.
@@ -27,12 +34,10 @@ class Graft:
         return self.count
 
     def draw(self, key: draws.Key, colony: Colony) -> tuple[Array, Array]:
-        """Each graft's donor, and the coordinates that it gives. A run may wrap around."""
+        """Each graft's donor, and the coordinates that it gives."""
         dim, words = colony.sources.x.shape[1], draws.words(key, 2, self.count)
         donor, rest = draws.index(words[0], colony.size)
-        last = (draws.unit(rest, jnp.float32) ** 2 * dim).astype(jnp.int32)  # short runs fit best
-        offset = jnp.arange(dim, dtype=jnp.int32)[None] - draws.index(words[1], dim)[0][:, None]
-        return donor, jnp.where(offset < 0, offset + dim, offset) <= last[:, None]
+        return donor, runs_of(draws.index(words[1], dim)[0], rest, dim)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         donor, given = self.draw(key, colony)

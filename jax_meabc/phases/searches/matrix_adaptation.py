@@ -1,11 +1,10 @@
 """An evolution strategy that learns the problem's rotation and scaling, with restarts.
 
 Restarts alternate between ever larger populations, which see through ruggedness, and small
-local ones (BIPOP; Hansen 2009). Array sizes are fixed, so a generation is a varying number of
-equal blocks. Only their scores are kept: their samples are drawn again from the same key.
+local ones (BIPOP; Hansen 2009). A generation is a number of blocks. Each is ranked within itself
+and added to the generation's sums, so that a round costs the same whatever the population.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -15,15 +14,16 @@ from jax import Array, lax
 
 from jax_meabc import draws
 from jax_meabc.backend import once
-from jax_meabc.colony import Colony, ahead, argbest
+from jax_meabc.colony import Colony, ranks
 from jax_meabc.model import checks
 from jax_meabc.model.box import Box
-from jax_meabc.model.task import Points, Task, take
-from jax_meabc.phases.searches.episode import Episode, score
+from jax_meabc.model.task import Task, take
+from jax_meabc.phases.rounds import CYCLE, Block, Dice, block_size, played
+from jax_meabc.phases.searches.episode import Episode
 from jax_meabc.phases.searches.gaussian import Gaussian, Rates, Sums
-from jax_meabc.pytree import node, static
+from jax_meabc.pytree import node, select, static
 
-MAX_BLOCKS = 64
+LARGEST = 640  # population
 GROWTH = 3  # of the population, from one large episode to the next
 SIGMA = 0.2  # at the start, in box widths; large episodes take half, local ones down to 1%
 # Large episodes get this many times the evaluations of local ones, by which kind last led.
@@ -31,11 +31,7 @@ LARGE_LEADS, LOCAL_LEADS = 6, 2
 NEAR_BEST = 0.15  # the share of local episodes that start at the best point
 HOPELESS = 0.03  # see `Episode.negligible`
 MAX_IDLE_LOCAL, MAX_IDLE_LARGE = 4, 6  # a large population is slow to beat its luckiest sample
-
-
-def block_size(dim: int) -> int:
-    """The usual population of CMA-ES."""
-    return 4 + int(3 * math.log(max(dim, 2)))
+UNBEGUN, OVER = -2, -1  # in place of a block's number
 
 
 class Schedule(NamedTuple):
@@ -50,143 +46,118 @@ class Strategy(NamedTuple):
     gaussian: Gaussian
     schedule: Schedule
     episode: Episode
-    scores: Points  # of this generation, by block
-    block: Array  # the next to evaluate
-    seed: Array  # the word from which this generation's samples derive
+    block: Array  # the next to evaluate, within its generation
+    sums: Sums  # of the blocks before it
+    z: Array  # the samples of the last block
+    steps: Array  # and their steps
 
 
-def _rates(strategy: Strategy) -> Rates:
-    dim, dtype = len(strategy.gaussian.mean), strategy.gaussian.mean.dtype
-    table = [Rates.of(dim, block_size(dim) * blocks) for blocks in range(1, MAX_BLOCKS + 1)]
-    return Rates(*take(jnp.array(np.array(table), dtype), strategy.schedule.blocks - 1))
+def _most_blocks(task: Task) -> int:
+    return max(LARGEST // block_size(task), 1)
 
 
-def _samples(strategy: Strategy, block: Array) -> tuple[Array, Array]:
-    """The z and Mz of one block of this generation."""
-    mean, key = strategy.gaussian.mean, draws.key_of(strategy.seed + block.astype(jnp.uint32))
-    z = draws.coarse_normals(key, block_size(len(mean)), len(mean), mean.dtype)
-    return z, strategy.gaussian.steps(z)
+def _rates(blocks: Array, task: Task) -> Rates:
+    dim, size = task.box.dim, block_size(task)
+    table = np.array([Rates.of(dim, size, count + 1) for count in range(_most_blocks(task))])
+    return Rates(*take(jnp.asarray(table, task.box.dtype), jnp.minimum(blocks, len(table)) - 1))
 
 
-def _sums(colony: Colony, strategy: Strategy, block: Array, z: Array, steps: Array) -> Sums:
-    """One block's part of the update, once the whole generation is scored."""
-    own, order = strategy.scores[block], jnp.arange(len(z), dtype=jnp.int32)
-
-    def add_rivals(other: Array, places: Array) -> Array:
-        earlier = (other * len(z) + order)[:, None] < (block * len(z) + order)[None]
-        return places + ahead(strategy.scores[other], own, earlier, colony.slack)
-
-    places = lax.fori_loop(np.int32(0), strategy.schedule.blocks, add_rivals, 0 * order)
-    return strategy.gaussian.sums(z, steps, places, _rates(strategy))
-
-
-def _learnt(colony: Colony, strategy: Strategy, last: tuple[Array, Array], box: Box) -> Strategy:
-    """The strategy after a generation, whose last block of samples is still at hand."""
-    schedule = strategy.schedule
-
-    def add_block(block: Array, total: Sums) -> Sums:
-        part = _sums(colony, strategy, block, *_samples(strategy, block))
-        return jax.tree.map(jnp.add, total, part)
-
-    total = _sums(colony, strategy, schedule.blocks - 1, *last)
-    total = lax.fori_loop(np.int32(0), schedule.blocks - 1, add_block, total)
-    local_cost = jnp.where(schedule.local_leads, LOCAL_LEADS, LARGE_LEADS)
-    spent = (schedule.blocks * jnp.where(schedule.local, -local_cost, 1)).astype(box.dtype)
+def _restarted(colony: Colony, strategy: Strategy, dice: Dice, task: Task) -> Strategy:
+    """The next episode. The first starts at the best point, with one block."""
+    box, (blocks, largest, _, local_leads, balance) = task.box, strategy.schedule
+    first, leads = strategy.block == UNBEGUN, strategy.episode.best.value <= colony.best.value
+    local_leads = jnp.where(leads, blocks == 1, local_leads)
+    depth, chance = draws.two_units(dice.words[0, 0], box.dtype)
+    local = balance > 0
+    largest = jnp.where(local | first, largest, jnp.minimum(GROWTH * largest, _most_blocks(task)))
+    anywhere = box.confine(box.at(dice.first(1).shares(task))[0])
+    mean = jnp.where(first | (local & (chance < NEAR_BEST)), colony.best.x, anywhere)
+    sigma = SIGMA * jnp.where(first, 1, jnp.where(local, 0.01**depth, 0.5))
     return strategy._replace(
-        gaussian=strategy.gaussian.updated(total, _rates(strategy), box.width),
-        schedule=schedule._replace(balance=schedule.balance + spent),
+        gaussian=Gaussian.around(box.unfold(mean), sigma),
+        schedule=Schedule(jnp.where(local, 1, largest), largest, local, local_leads, balance),
+        episode=Episode.fresh(colony),
         block=jnp.int32(0),
     )
 
 
-def _is_over(colony: Colony, strategy: Strategy, box: Box) -> Array:
-    """Whether the episode is spent, or its steps have vanished or exploded."""
-    reach = strategy.gaussian.reach
-    resolution = jnp.finfo(box.dtype).eps * (abs(strategy.gaussian.mean) + 1e-4 * box.width)
-    lost = jnp.all(reach * box.width <= resolution) | ~(reach.max() < 1e3)
-    max_idle = jnp.where(strategy.schedule.local, MAX_IDLE_LOCAL, MAX_IDLE_LARGE)
-    return lost | strategy.episode.is_spent(colony, strategy.scores.value[0], HOPELESS, max_idle)
-
-
-def _restarted(colony: Colony, strategy: Strategy, key: draws.Key, box: Box) -> Strategy:
-    blocks, largest, _, local_leads, balance = strategy.schedule
-    leads = strategy.episode.best.value <= colony.best.value
-    local_leads = jnp.where(leads, blocks == 1, local_leads)
-    place_key, choice_key = draws.split(key, 2)
-    depth, chance = draws.two_units(draws.words(choice_key), box.dtype)
-    local = balance > 0
-    largest = jnp.where(local, largest, jnp.minimum(GROWTH * largest, MAX_BLOCKS))
-    mean = jnp.where(local & (chance < NEAR_BEST), colony.best.x, box.sample(place_key, 1)[0])
-    sigma = SIGMA * jnp.where(local, 0.01**depth, 0.5)
-    return strategy._replace(
-        gaussian=Gaussian.around(box.unfold(box.confine(mean)), sigma),
-        schedule=Schedule(jnp.where(local, 1, largest), largest, local, local_leads, balance),
-        episode=Episode.fresh(colony),
-    )
-
-
-def _scored(colony: Colony, strategy: Strategy, found: Points) -> Strategy:
-    """The strategy with one more block of scores."""
-
-    def write(rows: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(rows, row, strategy.block, 0)
-
-    size, dim = found.x.shape
-    top, window = found[argbest(found, colony.slack)], 5 * strategy.schedule.blocks
-    return strategy._replace(
-        scores=jax.tree.map(write, strategy.scores, score(found)),
-        episode=strategy.episode.after(colony, top, window + 15 * dim // size, HOPELESS),
-        block=strategy.block + 1,
-    )
-
-
-def _one_block(colony: Colony, key: draws.Key, task: Task) -> Colony:
-    strategy, box = colony.memory["strategy"], task.box
-    seed = jnp.where(strategy.block == 0, jax.random.key_data(key)[0], strategy.seed)
-    strategy = strategy._replace(seed=seed)
-    z, steps = _samples(strategy, strategy.block)
-    y = strategy.gaussian.mean[None] + (strategy.gaussian.sigma * box.width)[None] * steps
-    colony, found = colony.evaluate(task, once(box.fold(y)))
-    strategy = _scored(colony, strategy, found)
-
-    def end_generation() -> Strategy:
-        new = _learnt(colony, strategy, (z, steps), box)
-        over = _is_over(colony, new, box)
-        return lax.cond(over, lambda: _restarted(colony, new, key, box), lambda: new)
-
-    complete = strategy.block == strategy.schedule.blocks
-    return colony.remember(strategy=lax.cond(complete, end_generation, lambda: strategy))
+def _is_lost(gaussian: Gaussian, box: Box) -> Array:
+    """Whether the steps have vanished or exploded."""
+    reach = gaussian.reach
+    resolution = jnp.finfo(box.dtype).eps * (abs(gaussian.mean) + 1e-4 * jnp.minimum(box.width, 1))
+    return jnp.all(reach * box.width <= resolution) | ~(reach.max() < 1e3)
 
 
 @node
 class MatrixAdaptation:
-    """Advance the strategy by as many blocks as fit in `evals` evaluations."""
+    """The strategy. As an ordinary phase, it takes as many blocks as fit in `evals`."""
 
     evals: int = static(default=75)
 
     def __post_init__(self) -> None:
-        one_block = block_size(checks.MAX_VARIABLES)
-        checks.settle(self, evals=checks.size("evals", self.evals, one_block))
+        checks.settle(self, evals=checks.size("evals", self.evals, CYCLE // 2))
 
     def cost(self, sources: int) -> int:
         return self.evals
 
+    def appetite(self, task: Task) -> float:
+        return 3 if task.problem.noisy else 1  # its mean averages the noise away
+
     def prepare(self, colony: Colony, task: Task) -> Colony:
-        episode, one = Episode.fresh(colony), jnp.int32(1)
-        shape = (MAX_BLOCKS, block_size(task.box.dim))
-        mean = task.box.unfold(colony.sources[colony.leader].x)
+        one, zero = jnp.int32(1), jnp.zeros((), task.box.dtype)
+        gaussian = Gaussian.around(colony.best.x, zero + SIGMA)
+        samples = jnp.zeros((block_size(task), task.box.dim), task.box.dtype)
         strategy = Strategy(
-            gaussian=Gaussian.around(mean, jnp.asarray(SIGMA, mean.dtype)),
-            schedule=Schedule(
-                one, one, jnp.bool_(False), jnp.bool_(True), jnp.zeros((), mean.dtype)
-            ),
-            episode=episode,
-            scores=jax.tree.map(lambda worst: jnp.full(shape, worst), episode.best),
-            block=jnp.int32(0),
-            seed=jnp.uint32(0),
+            gaussian=gaussian,
+            schedule=Schedule(one, one, jnp.bool_(False), jnp.bool_(True), zero),
+            episode=Episode.fresh(colony),
+            block=jnp.int32(UNBEGUN),
+            sums=Sums(gaussian.path, gaussian.path, jnp.zeros_like(gaussian.matrix)),
+            z=samples,
+            steps=samples,
         )
         return colony.remember(strategy=strategy)
 
+    def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:
+        strategy, box = colony.memory["strategy"], task.box
+        strategy = lax.cond(
+            strategy.block < 0,
+            lambda old: _restarted(colony, old, dice, task),
+            lambda same: same,
+            strategy,
+        )
+        gaussian, z = strategy.gaussian, draws.coarse_normals(dice.bytes(task), box.dtype)
+        steps = gaussian.steps(z)
+        y = gaussian.mean[None] + (gaussian.sigma * box.width)[None] * steps
+        return colony.remember(strategy=strategy._replace(z=z, steps=steps)), box.fold(y)
+
+    def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
+        gaussian, schedule, episode, number, sums, z, steps = colony.memory["strategy"]
+        rates = once(_rates(schedule.blocks, task))
+        part = gaussian.sums(z, steps, ranks(block.points, colony.slack), rates)
+        sums = jax.tree.map(lambda new, old: new + jnp.where(number > 0, old, 0), part, sums)
+        complete = number + 1 >= schedule.blocks
+        gaussian = select(complete, gaussian.updated(sums, rates, task.box.width), gaussian)
+
+        window = 5 * schedule.blocks + 15 * task.box.dim // len(z)
+        episode = episode.after(colony, block.top, window, HOPELESS)
+        values, lost = block.points.value, _is_lost(gaussian, task.box)
+        max_idle = jnp.where(schedule.local, MAX_IDLE_LOCAL, MAX_IDLE_LARGE)
+        over = complete & (lost | episode.is_spent(colony, values, HOPELESS, max_idle))
+        if task.problem.noisy:  # stalled within the noise of the lead, it needs more samples
+            close = episode.best.value - colony.best.value <= (values.max() - values.min()) / 2
+            grows = complete & (episode.idle > 1) & close & ~lost
+            grows &= schedule.blocks < _most_blocks(task)
+            schedule = schedule._replace(blocks=schedule.blocks * jnp.where(grows, np.int32(2), 1))
+            episode, over = episode._replace(idle=jnp.where(grows, 0, episode.idle)), over & ~grows
+
+        price = jnp.where(schedule.local_leads, -LOCAL_LEADS, -LARGE_LEADS)
+        balance = schedule.balance + jnp.where(schedule.local, price, 1).astype(z.dtype)
+        number = jnp.where(over, OVER, jnp.where(complete, 0, number + 1))
+        strategy = Strategy(
+            gaussian, schedule._replace(balance=balance), episode, number, sums, z, steps
+        )
+        return colony.remember(strategy=strategy), episode.ending(over & ~schedule.local)
+
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
-        keys = draws.split(key, self.evals // block_size(task.box.dim))
-        return lax.scan(lambda colony, key: (_one_block(colony, key, task), None), colony, keys)[0]
+        return played(self, colony, key, task, self.evals)

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_meabc.colony import Colony, better
@@ -10,7 +11,8 @@ from jax_meabc.draws import Key
 from jax_meabc.model import checks
 from jax_meabc.model.task import Task
 from jax_meabc.phases.phase import Phase, prepare_all
-from jax_meabc.pytree import node
+from jax_meabc.phases.rounds import CYCLE, Block, Dice, block_for, block_size, has_rounds, played
+from jax_meabc.pytree import node, replace, static
 
 
 class Accounts(NamedTuple):
@@ -21,55 +23,120 @@ class Accounts(NamedTuple):
 
 @node
 class Portfolio:
-    """Give each cycle to the search that is furthest behind its share of the evaluations.
+    """Give each turn to the search that is furthest behind its share of the evaluations.
+
+    If all the searches have rounds, so has the portfolio, and a turn is a block; else a cycle.
 
     Attributes:
         shares: Each search's share while none stands out. No search is ever starved.
         holder_bonus: The factor on the share of the search that found the best point.
         credit_bonus: The further factor for a search whose every turn improves the best point.
+        width: The points in a round; by default, chosen by the number of variables.
     """
 
     searches: tuple[Phase, ...]
     shares: tuple[Any, ...]
     holder_bonus: Any = 3.0
     credit_bonus: Any = 3.0
+    width: int | None = static(default=None)
     branches: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not 0 < len(self.searches) == len(self.shares):
             raise ValueError("a portfolio needs one or more searches, and a share for each")
+        width = self.width
         checks.settle(
             self,
             searches=tuple(self.searches),
             shares=tuple(checks.real("share", share, 1e-6) for share in self.shares),
             holder_bonus=checks.real("holder_bonus", self.holder_bonus, 1),
             credit_bonus=checks.real("credit_bonus", self.credit_bonus, 1),
+            width=None if width is None else checks.size("width", width, 1, checks.MAX_SOURCES),
         )
 
+    @property
+    def has_rounds(self) -> bool:
+        return all(map(has_rounds, self.searches))
+
     def cost(self, sources: int) -> int:
-        return max(search.cost(sources) for search in self.searches)
+        in_rounds = max(CYCLE, block_for(self.width or 1))
+        return max(in_rounds if has_rounds(s) else s.cost(sources) for s in self.searches)
+
+    def _entered(self, task: Task) -> list[tuple[Any, Any]]:
+        """The searches that suit the problem, with their shares. The others are not compiled."""
+        appetites = [getattr(search, "appetite", lambda _: 1)(task) for search in self.searches]
+        entries = zip(self.searches, self.shares, appetites, strict=True)
+        return [(search, share * appetite) for search, share, appetite in entries if appetite]
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
-        nothing = jnp.zeros(len(self.searches), task.box.dtype)
-        colony = prepare_all(self.searches, colony, task)
-        return colony.remember(accounts=Accounts(nothing, nothing, jnp.int32(-1)))
+        task = replace(task, width=self.width)
+        searches, shares = zip(*self._entered(task), strict=True)
+        early = [getattr(search, "head_start", lambda _: 0)(task) for search in searches]
+        debt = -np.array(early, task.box.dtype) / jnp.array(shares, task.box.dtype)
+        accounts = Accounts(debt, jnp.zeros_like(debt), jnp.int32(-1))
+        return prepare_all(searches, colony, task).remember(accounts=accounts)
 
-    def settle(self, accounts: Accounts, turn: Array, spent: Array, improved: Array) -> Accounts:
-        debt, credit, holder = accounts
+    def turn(self, colony: Colony) -> Array:
+        return lax.argmin(colony.memory["accounts"].debt, 0, jnp.int32)
+
+    def settled(self, colony: Colony, spent: Any, improved: Array, task: Task) -> Colony:
+        (debt, credit, holder), turn = colony.memory["accounts"], self.turn(colony)
         numbers = jnp.arange(len(debt), dtype=jnp.int32)
         credit = jnp.where(
             numbers == turn, 0.8 * credit + 0.2 * improved.astype(debt.dtype), credit
         )
         holder = jnp.where(improved, turn, holder)
         bonus = self.holder_bonus * (1 + (self.credit_bonus - 1) * credit)
-        share = jnp.array(self.shares, debt.dtype) * jnp.where(numbers == holder, bonus, 1)
-        debt += jnp.where(numbers == turn, jnp.maximum(spent, 1).astype(debt.dtype) / share, 0)
-        return Accounts(debt - debt.min(), credit, holder)
+        shares = jnp.array([share for _, share in self._entered(task)], debt.dtype)
+        price = jnp.asarray(spent).astype(debt.dtype) / (
+            shares * jnp.where(numbers == holder, bonus, 1)
+        )
+        debt = debt - debt.min() + jnp.where(numbers == turn, price, 0)
+        return colony.remember(accounts=Accounts(debt, credit, holder))
+
+    def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:
+        return _Turn(self).propose(colony, dice, task)
+
+    def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
+        colony, ending = _Turn(self).absorb(colony, block, task)
+        return self.settled(colony, block_size(task), block.improved, task), ending
 
     def __call__(self, colony: Colony, key: Key, task: Task) -> Colony:
-        accounts = colony.memory["accounts"]
-        turn = jnp.argmin(accounts.debt).astype(jnp.int32)
-        turns = [lambda colony, s=search: s(colony, key, task) for search in self.searches]
-        after = lax.switch(turn, turns, colony)
-        spent, improved = after.nfev - colony.nfev, better(after.best, colony.best)
-        return after.remember(accounts=self.settle(accounts, turn, spent, improved))
+        task = replace(task, width=self.width)
+        if self.has_rounds:
+            return played(self, colony, key, task, CYCLE)
+        searches = [search for search, _ in self._entered(task)]
+        turns = [lambda colony, s=s: s(colony, key, task) for s in searches if not has_rounds(s)]
+        if len(turns) < len(searches):  # those with rounds share one place of evaluation
+            turns.append(lambda colony: played(_Turn(self), colony, key, task, CYCLE))
+        after = lax.switch(
+            _place(self.turn(colony), [not has_rounds(s) for s in searches]), turns, colony
+        )
+        spent = jnp.maximum(after.nfev - colony.nfev, 1)
+        return self.settled(after, spent, better(after.best, colony.best), task)
+
+
+def _place(turn: Array, chosen: list[bool]) -> Array:
+    """The place of search `turn` among the chosen ones, or their number if it is not chosen."""
+    if all(chosen):
+        return turn
+    return jnp.asarray(np.where(chosen, np.cumsum(chosen) - 1, sum(chosen)), jnp.int32)[turn]
+
+
+class _Turn(NamedTuple):
+    """The search with rounds whose turn it is."""
+
+    portfolio: Portfolio
+
+    def _apply(self, step: str, colony: Colony, given: Any, task: Task) -> tuple[Colony, Array]:
+        searches = [search for search, _ in self.portfolio._entered(task)]
+        methods = [getattr(search, step) for search in searches if has_rounds(search)]
+        steps = [lambda colony, method=method: method(colony, given, task) for method in methods]
+        turn = _place(self.portfolio.turn(colony), list(map(has_rounds, searches)))
+        return lax.switch(turn, steps, colony)
+
+    def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:
+        return self._apply("propose", colony, dice, task)
+
+    def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
+        return self._apply("absorb", colony, block, task)

@@ -4,108 +4,126 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_meabc import draws
-from jax_meabc.colony import Colony, argbest, in_order, ranks
+from jax_meabc.backend import once
+from jax_meabc.colony import Colony, in_order, ranks
 from jax_meabc.model.task import Points, Task, take
+from jax_meabc.phases.rounds import Block, Dice, block_size, played
 from jax_meabc.phases.searches.episode import Episode
-from jax_meabc.pytree import node, replace, select
+from jax_meabc.pytree import PyTree, node, replace, select
 
-MEMBERS, ELITE, GENERATIONS = 24, 5, 3
-SLOTS = 5  # generations that the history remembers
+LEAST_MEMBERS, EVALS = 24, 72
+ELITE = 0.2  # the share of the members that guide the others
+SLOTS = 5  # blocks that the history remembers
 HOPELESS = 0.04  # see `Episode.negligible`
 MAX_IDLE = 3
 
 
 class Population(NamedTuple):
+    """The members are a queue of whole blocks. Those at its head breed, and then go to its tail."""
+
     members: Points
     archive: Array  # the parent that each member last replaced
-    scales: Array  # the means of F that worked in recent generations
+    scales: Array  # the means of F that worked in recent blocks
     rates: Array  # and of CR
-    slot: Array  # the next to write; −1 until the members are placed
+    slot: Array  # the next to write; while negative, minus the blocks that are yet to be placed
     episode: Episode
+    tried: Array  # the F and the CR of each point of the last block
 
 
-class Brood(NamedTuple):
-    x: Array
-    scale: Array
-    rate: Array
+def _blocks(task: Task) -> int:
+    return -(-LEAST_MEMBERS // block_size(task))
 
 
-def _unplaced(colony: Colony) -> Population:
-    """Members that any trial replaces."""
-    episode, best = Episode.fresh(colony), colony.best.x
-    x, ones = jnp.zeros((MEMBERS, len(best)), best.dtype), jnp.ones(SLOTS, best.dtype)
-    worst = jax.tree.map(lambda leaf: jnp.full(MEMBERS, leaf), episode.best)
-    return Population(replace(worst, x=x), x, 0.5 * ones, 0.95 * ones, jnp.int32(-1), episode)
-
-
-def breed(colony: Colony, population: Population, key: draws.Key, task: Task) -> Brood:
-    """A trial for each member, by current-to-pbest/1/bin."""
-    x, own = population.members.x, jnp.arange(MEMBERS, dtype=jnp.int32)
-    words = draws.words(key, 5 + draws.mask_words(task.box.dim), MEMBERS)
-    slot, rest = draws.index(words[0], SLOTS)
-    place, rest = draws.index(rest, ELITE)
-    u, v = (2 * half - 1 for half in draws.two_units(words[1], x.dtype))
-    # Near enough a Cauchy and a normal sample, for a fraction of their cost.
-    scale = jnp.minimum(abs(take(population.scales, slot) + u / (7 - 7 * u * u)), 1)
-    rate = jnp.clip(take(population.rates, slot) + 0.1 * v * (1 + 1.2 * v * v), 0, 1)
-    guide = take(in_order(ranks(population.members, colony.slack), ELITE), place)
-    first, second = draws.partners(words[2:4], own, MEMBERS)
-    pool = jnp.concatenate([x, population.archive])
-    second += MEMBERS * draws.index(rest, 2)[0]
-    mutant = x + scale[:, None] * (take(x, guide) - x + take(x, first) - take(pool, second))
-    lower, upper = task.box.lower[None], task.box.upper[None]
-    mutant = jnp.where(mutant < lower, (x + lower) / 2, mutant)
-    mutant = jnp.where(mutant > upper, (x + upper) / 2, mutant)
-    crosses = draws.crossover(words[4:], rate, task.box.dim, x.dtype)
-    return Brood(jnp.where(crosses, mutant, x), scale, rate)
-
-
-def survive(colony: Colony, old: Population, brood: Brood, trials: Points) -> Population:
-    """Keep the better of each pair, and remember the F and CR that gained, weighted by the gain."""
-    is_new = old.slot < 0
-    won = colony.prefers(trials, old.members) & ~is_new
-    members = select(colony.prefers(old.members, trials), old.members, trials)
-    gain = abs(old.members.value - trials.value)
-    weight = jnp.where(won & (gain < jnp.inf), gain, 0)
-    learnt = (jnp.arange(SLOTS, dtype=jnp.int32) == old.slot) & (weight.max() > 0)
-    weight /= jnp.where(weight.max() > 0, weight.max(), 1)
-
-    def remembered(history: Array, values: Array, weight: Array) -> Array:
-        return jnp.where(learnt, (weight * values).sum() / weight.sum(), history)
-
-    leader, window = members[argbest(members, colony.slack)], 10 + 2 * len(colony.best.x)
-    return Population(
-        members=members,
-        archive=select(is_new, trials.x, select(won, old.members.x, old.archive)),
-        scales=remembered(old.scales, brood.scale, weight * brood.scale),
-        rates=remembered(old.rates, brood.rate, weight),
-        slot=(old.slot + 1) % SLOTS,
-        episode=old.episode.after(colony, leader, window, HOPELESS),
-    )
+def _requeued(head: PyTree, queue: PyTree) -> PyTree:
+    return jax.tree.map(lambda new, old: jnp.concatenate([old[len(new) :], new]), head, queue)
 
 
 @node
 class SuccessHistory:
-    """A few generations of a population of its own, which starts afresh when it stalls."""
+    """A population of its own, which starts afresh when it stalls."""
 
     def cost(self, sources: int) -> int:
-        return MEMBERS * GENERATIONS
+        return EVALS
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
-        return colony.remember(population=_unplaced(colony))
+        episode, size, dtype = Episode.fresh(colony), block_size(task), task.box.dtype
+        x, ones = jnp.zeros((size * _blocks(task), task.box.dim), dtype), jnp.ones(SLOTS, dtype)
+        members = replace(jax.tree.map(lambda worst: jnp.full(len(x), worst), episode.best), x=x)
+        slot, tried = jnp.int32(-_blocks(task)), jnp.zeros((2, size), dtype)
+        return colony.remember(population=Population(members, x, ones, ones, slot, episode, tried))
+
+    def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:
+        """A trial for each member at the head, by current-to-pbest/1/bin."""
+        population, box, words = colony.memory["population"], task.box, dice.words
+        everyone, size = population.members.x, block_size(task)
+        x, count, elite = everyone[:size], len(everyone), round(ELITE * len(everyone))
+        slot, rest = draws.index(words[0], SLOTS)
+        place, rest = draws.index(rest, elite)
+        u, v = (2 * half - 1 for half in draws.two_units(words[1], x.dtype))
+        # Near enough a Cauchy and a normal sample, for a fraction of their cost.
+        scale = jnp.minimum(abs(take(population.scales, slot) + u / (7 - 7 * u * u)), 1)
+        rate = jnp.clip(take(population.rates, slot) + 0.1 * v * (1 + 1.2 * v * v), 0, 1)
+        guide = take(in_order(once(ranks(population.members, colony.slack)), elite), place)
+        first, second = draws.partners(words[2:4], jnp.arange(size, dtype=jnp.int32), count)
+        second += count * (rest >> 31).astype(jnp.int32)  # half are from the archive
+        drawn = (scale, rate, guide, first, second, draws.index(words[4], box.dim)[0])
+        scale, rate, guide, first, second, certain, threshold = once(
+            (*drawn, (256 * rate).astype(jnp.int32))
+        )
+
+        def bred() -> Array:
+            other = take(jnp.concatenate([everyone, population.archive]), second)
+            towards, ahead, behind = once((take(everyone, guide), take(everyone, first), other))
+            mutant = x + scale[:, None] * (towards - x + ahead - behind)
+            lower, upper = box.lower[None], box.upper[None]
+            mutant = jnp.where(
+                mutant < lower, (x + lower) / 2, jnp.where(mutant > upper, (x + upper) / 2, mutant)
+            )
+            columns = jnp.arange(box.dim, dtype=jnp.int32)[None]
+            crosses = (once(dice.bytes(task)) < threshold[:, None]) | (columns == certain[:, None])
+            return jnp.where(crosses, mutant, x)
+
+        trials = dice.anywhere_if(population.slot < 0, bred, task)
+        return colony.remember(
+            population=population._replace(tried=jnp.stack([scale, rate]))
+        ), trials
+
+    def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
+        """Keep the better of each pair, and remember the F and CR that gained, by their gain."""
+        old, trials, size = colony.memory["population"], block.points, block_size(task)
+        parents, placing, (scale, rate) = old.members[:size], old.slot < 0, old.tried
+        won = once(colony.prefers(trials, parents) & ~placing)
+        survivors = select(once(colony.prefers(parents, trials) & ~placing), parents, trials)
+        archived = jnp.where(placing, trials.x, select(won, parents.x, old.archive[:size]))
+        gain = abs(parents.value - trials.value)
+        weight = jnp.where(won & (gain < 1e30), gain, 0)
+        total, scales, squares, rates = jnp.stack(
+            [weight, weight * scale, weight * scale**2, weight * rate]
+        ).sum(axis=1)
+        learnt = (jnp.arange(SLOTS, dtype=jnp.int32) == old.slot) & (scales > 0)
+
+        window = (10 + 2 * task.box.dim) * _blocks(task)
+        episode = old.episode.after(colony, block.top, window, HOPELESS)
+        spent = episode.is_spent(colony, survivors.value, HOPELESS, MAX_IDLE)
+        population = Population(
+            members=_requeued(survivors, old.members),
+            archive=_requeued(archived, old.archive),
+            scales=jnp.where(
+                placing, 0.5, jnp.where(learnt, squares / jnp.where(learnt, scales, 1), old.scales)
+            ),
+            rates=jnp.where(
+                placing, 0.95, jnp.where(learnt, rates / jnp.where(learnt, total, 1), old.rates)
+            ),
+            slot=jnp.where(
+                spent, -_blocks(task), jnp.where(old.slot + 1 == SLOTS, 0, old.slot + 1)
+            ),
+            episode=select(spent, Episode.fresh(colony), episode),
+            tried=old.tried,
+        )
+        return colony.remember(population=population), episode.ending(spent)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
-        def generation(colony: Colony, key: draws.Key) -> tuple[Colony, None]:
-            old = colony.memory["population"]
-            key, place_key = draws.split(key, 2)
-            brood = breed(colony, old, key, task)
-            x = lax.cond(old.slot < 0, lambda: task.box.sample(place_key, MEMBERS), lambda: brood.x)
-            colony, trials = colony.evaluate(task, x)
-            new = survive(colony, old, brood, trials)
-            spent = new.episode.is_spent(colony, new.members.value, HOPELESS, MAX_IDLE)
-            return colony.remember(population=select(spent, _unplaced(colony), new)), None
-
-        return lax.scan(generation, colony, draws.split(key, GENERATIONS))[0]
+        return played(self, colony, key, task, EVALS)

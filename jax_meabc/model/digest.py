@@ -1,0 +1,136 @@
+"""From what the user's functions return at one point to the numbers that a search needs.
+
+The same code runs in JAX and, for `host` functions, in NumPy. Sizes are fixed beforehand, so a
+program never has to learn what a Python function returns.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.model.outputs import check_objective, real_leaves, split_aux
+
+SKETCH = 256  # residuals kept; more are folded onto these
+PYTHON_ROWS = 64  # rows kept of a constraint whose size is not known; the rest count as their worst
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FromAux:
+    """A constraint on the objective's `aux`. Made by `from_aux`."""
+
+    fn: Any
+
+    def __call__(self, aux: Any) -> Any:
+        return self.fn(aux)
+
+
+def from_aux(fn: Callable[[Any], Any]) -> FromAux:
+    """A constraint `fn(aux)`, so that one simulation gives the value and the constraints.
+
+    It needs `has_aux=True`, and runs wherever the objective does: in JAX or on the host.
+    """
+    if not callable(fn):
+        raise TypeError(f"from_aux needs a function, not {fn!r}")
+    return FromAux(fn)
+
+
+def vector(xp: Any, output: Any, dtype: Any, what: str) -> Any:
+    """All the numbers of a tree of residuals or constraints."""
+    flat = [xp.ravel(xp.asarray(leaf)).astype(dtype) for leaf in real_leaves(output, what)]
+    return flat[0] if len(flat) == 1 else xp.concatenate([xp.zeros(0, dtype), *flat])
+
+
+@functools.lru_cache(maxsize=8)
+def _signs(count: int) -> np.ndarray:
+    return np.random.RandomState(0).randint(2, size=count).astype(np.int8) * 2 - 1
+
+
+def _sketched(xp: Any, residuals: Any, size: int) -> Any:
+    """`size` numbers with nearly the inner products of the residuals: exactly, if they fit."""
+    if len(residuals) > size:
+        residuals = residuals * _signs(len(residuals)).astype(residuals.dtype)
+    return xp.pad(residuals, (0, -len(residuals) % size)).reshape(-1, size).sum(axis=0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Limit:
+    """Digests a constraint: its violation, the count of broken rows, and if `detailed` them all."""
+
+    is_equality: bool
+    detailed: bool
+    padded: bool  # to a size that does not depend on the function
+
+    @property
+    def size(self) -> int:
+        return 2 + PYTHON_ROWS * self.detailed
+
+    @property
+    def blank(self) -> np.ndarray:
+        """The digest of a failed call."""
+        return np.array([np.inf, 1] + [np.inf] * (self.size - 2))
+
+    def __call__(self, xp: Any, output: Any, tolerance: Any) -> Any:
+        rows = vector(xp, output, tolerance.dtype, "a constraint")
+        over = abs(rows) - tolerance if self.is_equality else rows
+        over = xp.where(xp.isnan(over), xp.inf, xp.maximum(over, 0))
+        totals = xp.stack([over.sum(), (over > 0).astype(over.dtype).sum()])
+        if not self.detailed:
+            return totals
+        if self.padded and len(rows) > PYTHON_ROWS:
+            rest = rows[PYTHON_ROWS - 1 :]
+            worst = (abs(rest) if self.is_equality else rest).max()
+            rows = xp.concatenate([rows[: PYTHON_ROWS - 1], worst[None]])
+        padding = xp.zeros(max(PYTHON_ROWS - len(rows), 0) * self.padded, rows.dtype)
+        return xp.concatenate([totals, rows, padding])
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Digests the objective: its value and residuals, then each constraint that reads its `aux`."""
+
+    least_squares: bool = False
+    has_aux: bool = False
+    detailed: bool = False
+    padded: bool = True
+    readers: tuple[tuple[Callable[[Any], Any], Limit], ...] = ()
+
+    @property
+    def sizes(self) -> list[int]:
+        own = 1 + SKETCH * (self.least_squares and self.detailed)
+        return [own, *(limit.size for _, limit in self.readers)]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def blank(self) -> np.ndarray:
+        """The digest of a failed call."""
+        return np.concatenate(
+            [np.full(self.sizes[0], np.nan), *(limit.blank for _, limit in self.readers)]
+        )
+
+    def parts(self, xp: Any, output: Any, tolerance: Any) -> list[Any]:
+        output, aux = split_aux(output) if self.has_aux else (output, None)
+        limits = [limit(xp, fn(aux), tolerance) for fn, limit in self.readers]
+        if not self.least_squares:
+            check_objective(output)
+            return [xp.asarray(output).astype(tolerance.dtype).reshape(1), *limits]
+        residuals = vector(xp, output, tolerance.dtype, "a least-squares objective")
+        own = [(residuals * residuals).sum()[None]]
+        if self.detailed:
+            size = SKETCH if self.padded else min(max(len(residuals), 1), SKETCH)
+            own.append(
+                _sketched(xp, residuals, size)
+                if len(residuals)
+                else xp.zeros(size, residuals.dtype)
+            )
+        return [xp.concatenate(own), *limits]
+
+    def __call__(self, xp: Any, output: Any, tolerance: Any) -> Any:
+        return xp.concatenate(self.parts(xp, output, tolerance))

@@ -1,0 +1,85 @@
+"""The linear algebra of the Newton search, all by one operation, the sweep (Goodnight 1979).
+
+It needs no library call, so that a run on a CPU stays one kernel.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_meabc.backend import bounded_while, once, product
+from jax_meabc.model.task import take
+
+
+def exchanged(table: Array, index: Array) -> Array:
+    """From the matrix of y = Ax, that in which x[index] and y[index] have changed places."""
+    here = jnp.arange(len(table), dtype=jnp.int32) == index
+    row, column = take(table, index), take(table.T, index)
+    row = once(jnp.where(here, 1, -row) / take(row, index))
+    rest = jnp.where(here[None], 0, table) + column[:, None] * row[None]
+    return jnp.where(here[:, None], row[None], rest)
+
+
+def inverse(matrix: Array) -> Array:
+    """Of a positive definite matrix."""
+    return lax.scan(
+        lambda table, i: (exchanged(table, i), None),
+        matrix,
+        jnp.arange(len(matrix), dtype=jnp.int32),
+    )[0]
+
+
+def applied(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(axis=1)
+
+
+def secant_update(inverse: Array, step: Array, change: Array) -> Array:
+    """BFGS: the nearest inverse Hessian that maps the slope's `change` to `step`."""
+    curvature, mapped = (step * change).sum(), once(applied(inverse, change))
+    other = ((1 + (mapped * change).sum() / curvature) * step / 2 - mapped) / curvature
+    return inverse + step[:, None] * other[None] + other[:, None] * step[None]
+
+
+class _Pivoting(NamedTuple):
+    table: Array
+    side: Array  # for each row: 1 if held at its upper end, −1 at its lower, 0 if free
+    pulls: Array
+    is_done: Array
+
+
+def multipliers(
+    inverse: Array, slope: Array, rows: Array, lower: Array, upper: Array, last: Array
+) -> Array:
+    """Those of the minimum of slope·d + ½ d·H d with lower ≤ rows·d ≤ upper, by principal pivoting.
+
+    The rows yield a little, in proportion to how far a multiplier is from `last`. So dependent or
+    contradictory ones do no harm, and the yielding vanishes as a descent settles.
+    """
+    through = product(rows.T, inverse)
+    coupling = product(through.T, rows.T)
+    size = jnp.diag(coupling)
+    scale = jnp.where(size > 0, lax.rsqrt(jnp.where(size > 0, size, 1)), 0)
+    give, count = float(jnp.finfo(slope.dtype).eps) ** 0.6, len(rows)
+    free = give * last / jnp.where(size > 0, scale, 1) - scale * applied(through, slope)
+    lower, upper = (jnp.where(size > 0, end * scale, 0) - free for end in (lower, upper))
+
+    def pivot(state: _Pivoting) -> _Pivoting:
+        table, side = state.table, state.side
+        # For a free row the table gives its level, and for a held one minus its multiplier.
+        answer = applied(table, jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0)))
+        wrong = side * answer
+        broken = jnp.where((side == 0) & (size > 0), jnp.maximum(answer - upper, lower - answer), 0)
+        index = lax.argmax(jnp.where(wrong.max() > 0, wrong, broken), 0, jnp.int32)
+        joins = jnp.where(answer > upper, 1, -1).astype(side.dtype)
+        here = jnp.arange(count, dtype=jnp.int32) == index
+        return _Pivoting(
+            table=exchanged(table, index),
+            side=jnp.where(here, jnp.where(side == 0, joins, 0), side),
+            pulls=jnp.where(side == 0, 0, -answer),
+            is_done=~(jnp.maximum(wrong, broken).max() > 0),
+        )
+
+    table = scale[:, None] * coupling * scale[None] + give * jnp.eye(count, dtype=slope.dtype)
+    start = _Pivoting(table, jnp.zeros_like(lower), jnp.zeros_like(lower), jnp.bool_(False))
+    return scale * bounded_while(lambda s: ~s.is_done, pivot, start, 3 * len(slope) + 6).pulls

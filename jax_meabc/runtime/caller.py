@@ -1,0 +1,176 @@
+"""Evaluate blocks of points with one `host` function, and pay once for each point."""
+
+import concurrent.futures
+import contextlib
+import hashlib
+import pickle
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.model.digest import Objective
+from jax_meabc.model.host import Digest, Host, Request
+from jax_meabc.model.outputs import INDEX_CURE, is_index_error, split_aux
+from jax_meabc.pytree import PyTree, as_numpy
+from jax_meabc.runtime.workers import Failure, Halt, outcomes
+
+NAME_BYTES = 16
+
+
+def names(points: PyTree, shared: PyTree, noise: Any = None) -> list[bytes]:
+    """For each point, a digest of everything that the function is given."""
+    common = hashlib.blake2b(digest_size=NAME_BYTES)
+    for leaf in jax.tree.leaves(shared):
+        common.update(as_numpy(leaf).tobytes())
+    leaves = [leaf + 0 for leaf in jax.tree.leaves((points, noise))]  # −0 is 0
+    found = [common.copy() for _ in leaves[0]]
+    for leaf in leaves:
+        for name, row in zip(found, leaf, strict=True):
+            name.update(row.tobytes())
+    return [name.digest() for name in found]
+
+
+def _rows_of(output: Any, count: int, has_aux: bool) -> list[Any]:
+    """What a vectorized function returned, point by point."""
+    if has_aux:
+        value, aux = split_aux(output)
+        return list(zip(_rows_of(value, count, False), _rows_of(aux, count, False), strict=True))
+    if isinstance(output, np.ndarray) and output.shape[:1] == (count,):
+        return list(output)
+    is_rows = lambda node: isinstance(node, list)  # noqa: E731
+    if isinstance(output, tuple) and len(output) == count and all(map(np.isscalar, output)):
+        return list(output)
+    leaves, structure = jax.tree.flatten(output, is_rows)
+    leaves = [leaf if is_rows(leaf) else np.asarray(leaf) for leaf in leaves]
+    for leaf in leaves:
+        if (shape := (len(leaf),) if is_rows(leaf) else leaf.shape)[:1] != (count,):
+            raise TypeError(
+                f"a vectorized host function got {count} points on the leading axis and must "
+                f"return one result for each, but returned shape {shape}"
+            )
+    return [structure.unflatten([leaf[row] for leaf in leaves]) for row in range(count)]
+
+
+class Caller:
+    """Turns requests into rows of numbers. An exception goes to `halt`, and ends the calling.
+
+    Attributes:
+        journal: The rows paid for, by their points' `names`, if they are to be remembered.
+        aux: The `aux` of recent points, by their names without noise.
+        paid: The points for which the function has returned, or been excused or skipped.
+        skipped, first_skipped: The count and the first of the exceptions that became NaN.
+    """
+
+    def __init__(self, host: Host, digest: Digest, halt: Halt, remembers: bool = False) -> None:
+        self.host, self.digest, self._halt = host, digest, halt
+        self.journal: dict[bytes, np.ndarray] | None = {} if remembers else None
+        self.aux: dict[bytes, PyTree] = {}
+        self.paid = self.skipped = 0
+        self.first_skipped: BaseException | None = None
+        self.has_aux = isinstance(digest, Objective) and digest.has_aux
+        self._is_plain, self._blank = digest == Objective(detailed=digest.detailed), digest.blank
+
+    def blank(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """A table of failed evaluations, and a mask of the rows that are still owed."""
+        table = np.empty((len(request.live), len(self._blank)), request.tolerance.dtype)
+        table[:] = self._blank
+        return table, np.array(request.live)
+
+    def fill(self, table: np.ndarray, owed: np.ndarray, request: Request) -> None:
+        """Write the rows that are owed, and strike them off."""
+        rows, journal = owed.nonzero()[0].tolist(), self.journal
+        try:
+            if journal is None:
+                self._evaluate(rows, table, owed, request, None)
+                return
+            named = names(request.points, request.shared, request.noise)
+            new = {named[row]: row for row in reversed(rows) if named[row] not in journal}
+            try:
+                self._evaluate(sorted(new.values()), table, owed, request, named)
+            finally:
+                for row in rows:
+                    if (known := journal.get(named[row])) is not None:
+                        table[row], owed[row] = known, False
+        except BaseException as error:
+            self._halt.error = error
+
+    def _groups(self, rows: list[int], request: Request) -> list[Any]:
+        """The rows of each call. A vectorized function draws its noise once, so it is not split."""
+        workers = self.host.workers
+        if not (self.host.vectorized and rows):
+            return rows
+        if workers is None or request.noise is not None:
+            return [np.array(rows)]
+        return np.array_split(
+            rows, min(workers, len(rows)) if isinstance(workers, int) else len(rows)
+        )
+
+    def _evaluate(
+        self, rows: list[int], table: Any, owed: Any, request: Request, named: list[bytes] | None
+    ) -> None:
+        host, noise = self.host, request.noise
+        leaves, structure = jax.tree.flatten(request.points)
+        labels = names(request.points, request.shared) if self.has_aux else []
+
+        def inputs(group: Any) -> tuple[Any, ...]:  # copies, because the function may write to them
+            x = structure.unflatten([leaf[group].copy() for leaf in leaves])
+            return x, *request.shared, *(() if noise is None else (noise[np.ravel(group)[0]],))
+
+        def keep(row: int, output: Any) -> None:
+            if self._is_plain and isinstance(output, float) and not abs(output) > 1e38:
+                table[row, 0] = output
+            elif not isinstance(output, Failure):
+                with np.errstate(all="ignore"):
+                    table[row] = self.digest(np, output, request.tolerance)
+                if self.has_aux:  # a copy, because a simulator may reuse its arrays
+                    self.aux[labels[row]] = jax.tree.map(_copied, output[1])
+            owed[row], self.paid = False, self.paid + 1
+            if named is not None and self.journal is not None:
+                self.journal[named[row]] = table[row].copy()
+
+        groups = self._groups(rows, request)
+        while groups:
+            calls, again = [inputs(group) for group in groups], []
+            with contextlib.closing(outcomes(host.workers, host.fn, calls, self._halt)) as results:
+                for number, output in results:
+                    group = groups[number]
+                    if not isinstance(output, Failure):
+                        if not host.vectorized:
+                            keep(group, output)
+                            continue
+                        for pair in zip(
+                            group, _rows_of(output, len(group), self.has_aux), strict=True
+                        ):
+                            keep(*pair)
+                    elif np.size(group) > 1 and (host.excuse or host.on_error == "skip"):
+                        again += np.array_split(group, len(group))  # to find the points at fault
+                    else:
+                        row = np.ravel(group)[0] if np.size(group) == 1 else group
+                        if (instead := self._failed(output.error, inputs(row)[0])) is not None:
+                            keep(int(row), instead)
+            groups = again
+
+    def _failed(self, error: BaseException, x: PyTree) -> Any:
+        """What stands in for the output, or None if the run must end."""
+        host = self.host
+        is_fatal = not isinstance(error, Exception) or isinstance(error, pickle.PicklingError)
+        if isinstance(error, concurrent.futures.BrokenExecutor):  # only our own pool can be mended
+            is_fatal = not isinstance(host.workers, int)
+        if not is_fatal and host.excuse and (excused := host.excuse(x, error)) is not None:
+            return excused
+        if not is_fatal and host.on_error == "skip":
+            if not self.skipped:
+                self.first_skipped = error
+            self.skipped += 1
+            return Failure(error)
+        if is_index_error(error):
+            error.add_note(INDEX_CURE)
+        vars(error)["x"] = x
+        if self._halt.error is None:
+            self._halt.error = error
+        return None
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

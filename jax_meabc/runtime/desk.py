@@ -1,0 +1,145 @@
+"""All the `host` functions of one call from Python.
+
+The program knows only the number of the desk, so a new function compiles nothing. Once the call
+must end, the desk answers NaN, which lets the program come back with the best point that it has.
+"""
+
+import concurrent.futures
+import contextlib
+import itertools
+import queue
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jax_meabc.model.host import Digest, Host, Request
+from jax_meabc.model.recorded import anonymous
+from jax_meabc.pytree import PyTree, T, as_numpy, replace
+from jax_meabc.runtime.caller import NAME_BYTES, Caller, names
+from jax_meabc.runtime.hosting import warn_of_skipped
+from jax_meabc.runtime.workers import POLL_SECONDS, Halt
+from jax_meabc.solver.job import Job
+
+_desks: dict[int, "Desk"] = {}
+
+
+def _serve(host: Host, digest: Digest, request: Request) -> np.ndarray:
+    number, place = host.address
+    return _desks[number].answer(place, request)
+
+
+class Desk:
+    """The functions, what they have been paid for, and when to stop calling them.
+
+    Attributes:
+        callers: By each function's place in `Task.digests`.
+        is_spoilt: Whether the program has been given NaN for a point that was never evaluated.
+    """
+
+    def __init__(self, job: Job, journals: bool) -> None:
+        problem, self._job, self.halt = job.problem, job, Halt()
+        steps = jax.tree.leaves(problem.granularity)
+        stepped = bool(steps) and all(np.all(np.asarray(step) > 0) for step in steps)
+        self._lasts = stepped and not problem.noisy
+        self.callers = {
+            place: Caller(fn, digest, self.halt, journals or self._lasts)
+            for place, (fn, digest) in enumerate(job.digests())
+            if isinstance(fn, Host)
+        }
+        self.is_spoilt = False
+        self._inbox: queue.SimpleQueue[Any] | None = None
+        self._aux: dict[int, PyTree] = {}
+        self._restored = {place: set[bytes]() for place in self.callers}
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Job]:
+        """The job, with its `host` functions replaced by the way to this desk."""
+        number = next(n for n in itertools.count() if _desks.setdefault(n, self) is self)
+        try:
+            way = lambda place: Host(None, serve=_serve, address=(number, place))  # noqa: E731
+            yield replace(self._job, problem=anonymous(self._job.problem, way))
+        finally:
+            del _desks[number]
+
+    def warn(self) -> None:
+        for caller in self.callers.values():
+            if caller.skipped:
+                warn_of_skipped(caller, f"{caller.skipped:,} of {caller.paid:,} points")
+
+    def answer(self, place: int, request: Request) -> np.ndarray:
+        """The rows for a callback."""
+        caller, inbox = self.callers[place], self._inbox
+        table, owed = caller.blank(request)
+        if inbox is None or self.halt.error is not None:
+            caller.fill(table, owed, request)
+        else:
+            filled = threading.Event()
+            inbox.put(lambda: (caller.fill(table, owed, request), filled.set()))
+            while not filled.wait(POLL_SECONDS) and self._inbox is not None:
+                pass
+        self.is_spoilt |= bool(owed.any())
+        return table
+
+    def attend(self, program: Callable[[], T]) -> T:
+        """Run `program` on another thread, and its callbacks on this one, which Ctrl-C reaches."""
+        self._inbox = inbox = queue.SimpleQueue[Any]()
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            running = pool.submit(program)
+            try:
+                running.add_done_callback(lambda _: inbox.put(None))
+                for errand in iter(inbox.get, None):
+                    errand()
+            except KeyboardInterrupt as interrupt:
+                self.halt.error = interrupt
+            finally:
+                self._inbox = None
+        return running.result()
+
+    def settle(self, run: int, x: PyTree, args: PyTree) -> None:
+        """Forget what a stored state now holds. `x` is that run's best point, on a leading axis."""
+        if (objective := self.callers.get(0)) is not None and objective.has_aux:
+            name = names(x, args)[0]
+            if name in objective.aux:
+                self._aux[run] = (name, objective.aux[name])
+            if not self._lasts:  # else a later run may find the point in the journal
+                objective.aux.clear()
+        if self._lasts or self.is_spoilt:
+            return
+        for place, caller in self.callers.items():
+            restored = self._restored[place]  # which may belong to a run that is yet to come
+            for name in set(caller.journal or ()) - restored:
+                caller.journal.pop(name, None)  # type: ignore[union-attr]
+
+    def aux(self, run: int, x: PyTree, args: PyTree) -> PyTree:
+        """That of a run's best point. One that was found before this call costs an evaluation."""
+        objective, name = self.callers[0], names(x, args)[0]
+        if self._aux.get(run, [None])[0] == name:
+            return self._aux[run][1]
+        noise = np.zeros((1, 2), np.uint32) if self._job.problem.noisy else None
+        shared = () if args is None else (args,)
+        request = Request(x, shared, noise, np.ones(1, bool), as_numpy(self._job.problem.tolerance))
+        if objective.journal is not None and name not in objective.aux:
+            objective.journal.pop(name, None)
+        if name not in objective.aux:
+            objective.fill(*objective.blank(request), request)
+        return objective.aux.get(name)
+
+    def journals(self) -> dict[str, np.ndarray]:
+        """What has been paid for and may be asked for again, as arrays for a checkpoint."""
+        arrays = {}
+        for place, caller in self.callers.items():
+            if entries := dict(caller.journal or {}):
+                joined = np.frombuffer(b"".join(entries), np.uint8)
+                arrays[f"{place}.names"] = joined.reshape(-1, NAME_BYTES)
+                arrays[f"{place}.rows"] = np.array(list(entries.values()))
+        return arrays
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        for place, caller in self.callers.items():
+            if caller.journal is not None and f"{place}.names" in arrays:
+                named = [name.tobytes() for name in arrays[f"{place}.names"]]
+                caller.journal.update(zip(named, arrays[f"{place}.rows"], strict=True))
+                self._restored[place] = set(named)

@@ -1,0 +1,2 @@
+def from_format_1(arrays, job):
+    return arrays

@@ -1,0 +1,179 @@
+"""A run in rounds: evaluate the points that wait, absorb them, and propose the next.
+
+The run is one stream of points that depends on no budget. It can pause anywhere, even within a
+round, and so it spends a budget to the last evaluation and goes on later as if never stopped.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_meabc import draws
+from jax_meabc.backend import once
+from jax_meabc.colony import Colony, better
+from jax_meabc.model.task import Outputs, Points, Task
+from jax_meabc.phases.rounds import CYCLE, Block, Dice, Search, block_size, round_width
+from jax_meabc.pytree import replace, select
+from jax_meabc.solver.slack import initial_slack, tightened
+
+AGREEING = 4  # independent starts that must end at the best value
+
+
+class Pending(NamedTuple):
+    """The block that waits to be evaluated."""
+
+    x: Array
+    outputs: Outputs  # of the rows that are done
+    done: Array
+    number: Array  # the blocks before it
+    improved: Array  # whether the run's best has improved in this block
+    progressed: Array  # and in this cycle
+    endings: Array | None  # the best values at which independent starts ended, if asked for
+
+
+def _opening_blocks(colony: Colony, task: Task) -> int:
+    return -(-colony.size // block_size(task))
+
+
+def _opening(colony: Colony, number: Array, dice: Dice, task: Task) -> Array:
+    """The sources, which no search has proposed, and random points to fill their last block."""
+    place = number * block_size(task) + jnp.arange(block_size(task), dtype=jnp.int32)
+    sources = colony.sources.x.at[place].get(mode="clip")
+    return select(place < colony.size, sources, task.box.at(dice.shares(task)))
+
+
+def _dice(colony: Colony, number: Array, task: Task) -> Dice:
+    return Dice.of(draws.block_key(colony.key, number), task)
+
+
+def opened(colony: Colony, task: Task, tracks_endings: bool) -> Colony:
+    """The colony with its first block waiting. Its sources are placed, but have no values yet."""
+    size, zero, no = block_size(task), jnp.int32(0), jnp.bool_(False)
+    x = task.box.confine(_opening(colony, zero, _dice(colony, zero, task), task))
+    outputs = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), task.outputs_like(size))
+    endings = jnp.full(AGREEING, jnp.inf, x.dtype) if tracks_endings else None
+    return colony.remember(pending=Pending(x, outputs, zero, zero, no, no, endings))
+
+
+def _first_row(pending: Pending, task: Task) -> Any:
+    width = round_width(task)
+    return 0 if width == len(pending.x) else pending.done // width * width
+
+
+def waiting(pending: Pending, task: Task) -> Array:
+    """The points of the next round."""
+    return lax.dynamic_slice_in_dim(pending.x, _first_row(pending, task), round_width(task))
+
+
+def noise_keys(colony: Colony, task: Task) -> Array | None:
+    """A key for each waiting point, by its place in the stream."""
+    pending = colony.memory["pending"]
+    first = colony.nfev - pending.done + _first_row(pending, task)
+    return replace(colony, nfev=first).noise_keys(task, round_width(task))
+
+
+def live_rows(colony: Colony, task: Task, room: Array) -> Array:
+    """Which waiting points are yet to be evaluated, and fit in `room` evaluations."""
+    pending = colony.memory["pending"]
+    ahead = (
+        _first_row(pending, task) + jnp.arange(round_width(task), dtype=jnp.int32) - pending.done
+    )
+    return (ahead >= 0) & (ahead < room)
+
+
+def _placed(colony: Colony, points: Points, task: Task) -> Colony:
+    """The colony, with values for the sources that are among the evaluated points."""
+    pending = colony.memory["pending"]
+    opening = pending.number < _opening_blocks(colony, task)
+    row = jnp.arange(colony.size, dtype=jnp.int32) - jnp.minimum(pending.number, colony.size) * len(
+        pending.x
+    )
+    known = opening & (row >= 0) & (row < pending.done)
+    found = replace(points, x=None)[jnp.clip(row, 0, len(pending.x) - 1)]
+    scores = select(known, found, replace(colony.sources, x=None))
+    colony = replace(colony, sources=replace(scores, x=colony.sources.x))
+    if colony.slack is None:
+        return colony
+    return replace(colony, slack=jnp.where(opening, initial_slack(colony, task), colony.slack))
+
+
+def _next_block(colony: Colony, search: Search, task: Task) -> Colony:
+    pending, first_turn = colony.memory["pending"], _opening_blocks(colony, task)
+    block = Block.of(colony, task, pending.x, pending.outputs, pending.improved)
+    nothing = jnp.full_like(colony.best.value, jnp.inf)
+    colony, ending = lax.cond(
+        pending.number < first_turn,
+        lambda c: (c, nothing),
+        lambda c: search.absorb(c, block, task),
+        colony,
+    )
+    number, endings = pending.number + 1, pending.endings
+    dice = _dice(colony, number, task)
+    colony, x = lax.cond(
+        number < first_turn,
+        lambda colony: (colony, _opening(colony, number, dice, task)),
+        lambda colony: search.propose(colony, dice, task),
+        colony,
+    )
+    if endings is not None:  # kept in order
+        endings = jnp.minimum(endings, jnp.maximum(ending, jnp.append(-nothing, endings[:-1])))
+    fresh = {"done": jnp.int32(0), "improved": jnp.bool_(False), "endings": endings}
+    return colony.remember(pending=pending._replace(x=task.box.confine(x), number=number, **fresh))
+
+
+def rounds_in_cycle(task: Task) -> int:
+    return max(CYCLE // round_width(task), 1)
+
+
+def _counted(colony: Colony, moved: Array, task: Task) -> Colony:
+    """Keep the counters of cycles, if the round that just `moved` on ended one."""
+    pending, width = colony.memory["pending"], round_width(task)
+    place = pending.number * len(pending.x) + pending.done
+    ended = moved & (place % (width * rounds_in_cycle(task)) == 0)
+    progress = pending.progressed
+    if colony.slack is not None:  # the search is not yet aiming at the true feasible set
+        progress |= colony.slack > 0
+        colony = replace(colony, slack=jnp.where(ended, tightened(colony, task), colony.slack))
+    stalled = jnp.where(progress, 0, colony.stalled + ended.astype(jnp.int32))
+    colony = replace(colony, nit=colony.nit + ended.astype(jnp.int32), stalled=stalled)
+    return colony.remember(pending=pending._replace(progressed=pending.progressed & ~ended))
+
+
+def told(colony: Colony, outputs: Outputs, live: Array, search: Search, task: Task) -> Colony:
+    """The colony once the `live` waiting points have given `outputs`."""
+    pending, first = colony.memory["pending"], _first_row(colony.memory["pending"], task)
+    after = colony.noted(task.judge(waiting(pending, task), outputs)[0], live)
+    improved, count = better(after.best, colony.best), live.sum(dtype=jnp.int32)
+
+    def written(old: Array, new: Array) -> Array:
+        new = select(live, new, lax.dynamic_slice_in_dim(old, first, len(new)))
+        return lax.dynamic_update_slice_in_dim(old, new, first, 0)
+
+    pending = pending._replace(
+        outputs=once(jax.tree.map(written, pending.outputs, outputs)),
+        done=jnp.where(
+            count > 0,
+            first + (live * np.arange(1, len(live) + 1, dtype=np.int32)).max(),
+            pending.done,
+        ),
+        improved=pending.improved | improved,
+        progressed=pending.progressed | improved,
+    )
+    colony = after.charge(count).remember(pending=pending)
+    colony = _counted(
+        _placed(colony, task.judge(pending.x, pending.outputs)[1], task), count > 0, task
+    )
+    complete = pending.done == len(pending.x)
+    return lax.cond(
+        complete, lambda colony: _next_block(colony, search, task), lambda same: same, colony
+    )
+
+
+def one_round(colony: Colony, search: Search, task: Task, room: Array) -> Colony:
+    """Evaluate as many of the waiting points as fit in `room`. This is the one place that does."""
+    live = live_rows(colony, task, room)
+    outputs = task.measure(waiting(colony.memory["pending"], task), noise_keys(colony, task), live)
+    return told(colony, outputs, live, search, task)

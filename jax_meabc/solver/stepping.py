@@ -1,0 +1,178 @@
+"""Drive a run yourself: by cycles with `step`, or by rounds with `ask` and `tell`. All are pure."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_meabc import backend
+from jax_meabc.algorithms import Algorithm
+from jax_meabc.colony import Colony
+from jax_meabc.model.problem import Problem
+from jax_meabc.model.recorded import recorded
+from jax_meabc.phases.rounds import width_for
+from jax_meabc.pytree import PyTree, array_module, is_traced, plain_types, replace
+from jax_meabc.solver import history, keys, rounds
+from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state, cycle, with_sources
+from jax_meabc.solver.job import Job
+from jax_meabc.solver.loop import summarise
+from jax_meabc.solver.recorded import recorded_job
+from jax_meabc.solver.result import Result
+
+
+def _compiled_for_rounds(pure: Callable[..., Colony]) -> Callable[..., Colony]:
+    """`pure(*inputs, job)`. Rounds are a loop, which a plain call would compile every time."""
+    compiled = jax.jit(pure)
+
+    def call(*inputs: PyTree, job: Job) -> Colony:
+        if job.algorithm.search is None or is_traced(inputs, job, jax.device_put(0)):
+            return pure(*inputs, job)
+        return compiled(*inputs, recorded_job(job))
+
+    return call
+
+
+_started = _compiled_for_rounds(with_sources)
+_cycled = _compiled_for_rounds(
+    lambda state, job: backend.in_either_form(lambda: cycle(state, job.task, job.algorithm))
+)
+
+
+def init(
+    key: Any,
+    problem: Problem,
+    algorithm: Algorithm | None = None,
+    *,
+    x0: PyTree = None,
+    max_evals: Any = DEFAULT_BUDGET,
+) -> Colony:
+    """Place the sources, at `x0` and at random, and evaluate them if there is an objective.
+
+    `step` and `tell` never stop at `max_evals`; it is there for phases that follow a schedule, and
+    for the status that `result_of` gives.
+    """
+    job = Job.of(problem, algorithm)
+    if problem.objective is None:
+        _need_rounds(job)
+    return _started(keys.root(key), job.starts(x0), job.budget(max_evals), job=job)
+
+
+def step(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> Colony:
+    """Run one cycle: for MeABC the employed, onlooker, scout and golden-section phases."""
+    job = Job.of(problem, algorithm)
+    check_state(state, job)
+    return _cycled(jax.tree.map(jnp.asarray, state), job=job)
+
+
+def _need_rounds(job: Job) -> None:
+    if job.algorithm.search is None:
+        raise TypeError(
+            f"{job.algorithm.name} has a phase that calls the objective itself, so it has no "
+            "rounds to ask and tell; use meabc_plus(), without an optimizer"
+        )
+
+
+def _in_rounds(state: Colony, problem: Problem, algorithm: Algorithm | None) -> Job:
+    job = Job.of(problem, algorithm)
+    _need_rounds(job)
+    check_state(state, job)
+    if np.ndim(state.nfev):
+        raise ValueError("ask and tell take the state of one run; map them with jax.vmap")
+    return job
+
+
+def _without_functions(job: Job) -> Job:
+    """For programs that call none, and so need not compile again when one changes."""
+    bare = replace(job.problem, objective=None, inequalities=None, equalities=None, args=None)
+    return replace(job, problem=bare)
+
+
+@jax.jit
+def _asked(pending: rounds.Pending, job: Job) -> PyTree:
+    return job.task.box.unflatten(rounds.waiting(pending, job.task))
+
+
+def ask(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> PyTree:
+    """The points of the next round, on a leading axis, in the structure of the bounds.
+
+    They are in the box and on the grid, and they stay the same until `tell`.
+
+    >>> from jax_meabc import meabc_plus
+    >>> problem, algorithm = Problem(None, [-5, -5], [5, 5]), meabc_plus(width=16)
+    >>> state = init(0, problem, algorithm)
+    >>> for _ in range(20):
+    ...     x = ask(state, problem, algorithm)
+    ...     state = tell(state, ((x - 1) ** 2).sum(axis=1), problem, algorithm)
+    >>> print(np.round(result_of(state, problem, algorithm).x, 3))
+    [1. 1.]
+    """
+    job = _in_rounds(state, problem, algorithm)
+    return _asked(state.memory["pending"], _without_functions(job))
+
+
+@jax.jit
+def _told(state: Colony, given: PyTree, job: Job) -> Colony:
+    task, search = job.task, job.algorithm.search
+    assert search is not None
+
+    def absorbed() -> Colony:
+        x = rounds.waiting(state.memory["pending"], task)
+        outputs = task.measure(x, None, given=given)
+        return history.recorded(rounds.told(state, outputs, jnp.ones(len(x), bool), search, task))
+
+    return backend.in_either_form(absorbed)
+
+
+def _as_rows(values: PyTree, job: Job) -> PyTree:
+    """What the caller computed, as arrays with a row for each point."""
+    width, problem = width_for(job.algorithm.width, job.problem.dim), job.problem
+    if problem.has_aux and not (isinstance(values, tuple) and len(values) == 2):
+        raise TypeError("with has_aux=True, tell takes the pair (values, aux)")
+
+    def rows(leaf: Any) -> Array:
+        array = leaf if isinstance(leaf, jax.Array) else array_module(leaf).asarray(leaf)
+        if array.shape[:1] != (width,) or array.dtype == object:
+            raise ValueError(
+                f"tell needs a result for each of the {width} points from ask, on the leading "
+                f"axis, but got {array.dtype} of shape {array.shape}; give NaN for a failed one"
+            )
+        return array  # type: ignore[return-value]
+
+    return jax.tree.map(rows, values, is_leaf=lambda node: isinstance(node, list) or node is None)
+
+
+def tell(
+    state: Colony, values: PyTree, problem: Problem, algorithm: Algorithm | None = None
+) -> Colony:
+    """The state once the points from `ask` have given `values`. NaN is a failed evaluation.
+
+    `values` holds what the objective would return, with a leading axis. The problem's own
+    constraint functions are evaluated here.
+    """
+    job = _in_rounds(state, problem, algorithm)
+    given = _as_rows(values, job)
+    aux = (
+        jax.tree.map(lambda like: like.update(shape=like.shape[1:]), plain_types(given[1]))
+        if problem.has_aux
+        else None
+    )
+    return _told(state, given, replace(job, problem=recorded(problem, aux=aux)))
+
+
+_summarised = jax.jit(lambda state, job: summarise(job, state))
+
+
+def result_of(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> Result:
+    """The result of a state as it stands. The status is `RUNNING` until a run would end."""
+    job = Job.of(problem, algorithm)
+    check_state(state, job)
+    summary = _summarised
+    for _ in np.shape(state.nfev):
+        summary = jax.vmap(summary, (0, None))
+    return summary(
+        state,
+        replace(job, problem=recorded(problem)) if problem.has_aux else _without_functions(job),
+    )
