@@ -28,6 +28,7 @@ from jax_meabc.runtime.hosting import host
 from jax_meabc.scipy_adapter.minimize import minimize
 from jax_meabc.solver.result import Result, Status
 from jax_meabc.solver.stepping import ask, init, result_of, step, tell
+from jax_meabc.transforms.covariance import covariance
 
 __version__ = "0.1.0"
 
@@ -42,6 +43,7 @@ __all__ = [
     "abc",
     "ask",
     "bsfabc",
+    "covariance",
     "enable_fast_cpu_loops",
     "from_aux",
     "gabc",

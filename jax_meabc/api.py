@@ -17,6 +17,7 @@ from jax_meabc.pytree import PyTree, array_module, is_traced, replace
 from jax_meabc.runtime import fingerprint, restoring
 from jax_meabc.runtime.batch import Options, finish_eagerly, finish_traced
 from jax_meabc.runtime.checkpoint import Checkpoints, check_layout
+from jax_meabc.runtime.migration import former_recipe
 from jax_meabc.solver import keys as key_words
 from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state
 from jax_meabc.solver.history import rescaled
@@ -123,7 +124,9 @@ def solve(
         if is_being_traced(job, args, states):
             raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
         every = checks.real("checkpoint_every", every, 0)
-        saver = Checkpoints(checkpoint, every, job, fingerprint.of_call(job, args, roots, starts))
+        former = Job.of(job.problem, former_recipe(job.algorithm), job.patience)
+        calls = [fingerprint.of_call(each, args, roots, starts) for each in (job, former)]
+        saver = Checkpoints(checkpoint, every, job, calls)
         options = dataclasses.replace(options, checkpoints=saver)
         if (saved := saver.restore(args, roots.shape[:-1])) is not None:
             states = _continued(job, saved, max_evals, history)

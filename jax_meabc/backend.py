@@ -142,7 +142,11 @@ def bounded_while(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: 
     An accelerator makes them all, under a mask, because each test would wait for the host.
     """
     if not is_for_accelerator():
-        return lax.while_loop(goes_on, body, carry)
+        return lax.while_loop(
+            lambda c: (c[0] < most) & goes_on(c[1]),
+            lambda c: (c[0] + 1, body(c[1])),
+            (jnp.int32(0), carry),
+        )[1]
     return lax.fori_loop(0, most, lambda _, c: select(goes_on(c), body(c), c), carry)
 
 

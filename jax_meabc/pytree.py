@@ -99,3 +99,9 @@ def plain_types(tree: PyTree) -> PyTree:
 def array_module(*trees: PyTree) -> ModuleType:
     """NumPy for known values, where JAX would compile every small operation; else `jax.numpy`."""
     return jnp if is_traced(*trees) else np
+
+
+def by_path(tree: PyTree) -> dict[str, Any]:
+    """The leaves, under names such as `sources.x`."""
+    named = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in named}

@@ -65,9 +65,9 @@ def meabc_plus(
         width: The points in a round: 8 to 38 by default, by the number of variables.
     """
     entries: list[tuple[phases.Phase, float]] = [
-        (phases.MatrixAdaptation(), 5.0),
-        (phases.Bees(), 3.5),
-        (phases.SuccessHistory(), 3.0),
+        (phases.MatrixAdaptation(), 8.0),
+        (phases.Bees(), 3.0),
+        (phases.SuccessHistory(), 1.5),
         (phases.Newton(), 1.0),
         (phases.Referee(), 3.0),
     ]
@@ -75,5 +75,8 @@ def meabc_plus(
         entries.insert(0, (phases.Gradient(optimizer), 3.0))
     searches, shares = zip(*entries, strict=True)
     return Algorithm(
-        "meabc_plus", (phases.Portfolio(searches, shares, width=width),), sources, penalty
+        "meabc_plus",
+        (phases.Portfolio(searches, shares, credit_bonus=20.0, width=width),),
+        sources,
+        penalty,
     )

@@ -27,7 +27,7 @@ def block_for(width: int) -> int:
 
 def width_for(width: int | None, dim: int) -> int:
     """By default a round just holds a gradient and a line search, and two or more make a cycle."""
-    return width or CYCLE // max(CYCLE // max(dim + 5, LEAST_BLOCK), 2)
+    return width or CYCLE // max(CYCLE // max(dim + 3, LEAST_BLOCK), 2)
 
 
 def round_width(task: Task) -> int:
@@ -65,6 +65,13 @@ class Dice(NamedTuple):
         return Dice(self.words[:, :count], self.packed[:count])
 
 
+class Hearing(NamedTuple):
+    """What the tally of restarts makes of a block."""
+
+    echoes: Array  # whether its best point is as good as the run's
+    record: Array  # a start that ends below this has found what no other has
+
+
 class Block(NamedTuple):
     """A proposal, evaluated."""
 
@@ -72,18 +79,41 @@ class Block(NamedTuple):
     top: Points  # the best of those
     outputs: Outputs
     improved: Array  # whether one of them became the run's best
+    hearing: Hearing | None = None  # if restarts are tallied
 
     @classmethod
     def of(cls, colony: Colony, task: Task, x: Array, outputs: Outputs, improved: Array) -> "Block":
         ranked = task.judge(x, outputs)[1]
         return cls(ranked, ranked[argbest(ranked, colony.slack)], outputs, improved)
 
+    def confirms(self, value: Array, colony: Colony) -> Array:
+        """Whether a start whose best is `value` has borne the run's best out, and so may end."""
+        return (
+            jnp.bool_(False)
+            if self.hearing is None
+            else self.hearing.echoes & (value > colony.best.value)
+        )
+
+    def ending(self, best: Points, ended: Array, is_independent: Any, colony: Colony) -> Array:
+        """What `absorb` reports of a start. One that is not independent must set a record."""
+        if self.hearing is None:
+            return jnp.full_like(best.value, jnp.inf)
+        counts = ended & (is_independent | (best.value < self.hearing.record))
+        counts &= True if best.violation is None else best.violation == 0
+        value = jnp.where(self.confirms(best.value, colony), colony.best.value, best.value)
+        return jnp.where(counts, value, jnp.inf)
+
 
 class Search(Protocol):
     """A phase with rounds. What `absorb` must know of a proposal goes in `colony.memory`.
 
-    A search may also have `appetite(task)`, a factor on its share of a `Portfolio` in which 0
-    leaves it out, and `reads_vectors = True` to find residuals and constraints in `Block.outputs`.
+    With `reads_vectors = True` a search finds residuals and constraints in `Block.outputs`.
+    It may give a `Portfolio` these hints:
+
+    - `appetite(task)`: a factor on its share. With 0 it is left out.
+    - `head_start(task)`: the evaluations that it gets before the shares apply.
+    - `only_refines(colony)`: whether its last turn merely polished another search's find.
+    - `goes_free(colony)`: whether it keeps the turn, at no charge.
     """
 
     def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:
@@ -91,7 +121,7 @@ class Search(Protocol):
         ...
 
     def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
-        """Learn from them. Also the value at which an independent start just ended, or infinity."""
+        """Learn from them. Also `block.ending`, or else infinity."""
         ...
 
 

@@ -43,7 +43,7 @@ class Interrupted(KeyboardInterrupt):
 class Options:
     """How to run a batch. None of these changes the way that a run takes, rounding apart.
 
-    `each_cycle` watches a single run after every cycle, and may raise.
+    `watcher` is called at least every `cycles` cycles of a single run, and may raise.
     """
 
     progress: bool = False
@@ -54,7 +54,8 @@ class Options:
     vectorize: bool | None = None
     resumed: bool = False
     max_seconds: float | None = None
-    each_cycle: Watcher | None = None
+    watcher: Watcher | None = None
+    cycles: int = MAX_EVALS
     mesh: Any = None
 
 
@@ -151,8 +152,8 @@ def _drive(
     keep = small if options.keep_state is None else options.keep_state
     ledger = Ledger(job.problem, states, keep or checkpoints is not None, _aux_types(job))
     (plan, workers), desk = _plan(job, args, states, options), Desk(job, checkpoints is not None)
-    pacing = Pacing(workers, options.max_seconds, 1 if options.each_cycle else MAX_EVALS)
-    watchers: list[Watcher] = [options.each_cycle] if options.each_cycle else []
+    pacing = Pacing(workers, options.max_seconds, options.cycles)
+    watchers: list[Watcher] = [options.watcher] if options.watcher else []
     with contextlib.ExitStack() as stack:
         if checkpoints:
             watchers.append(stack.enter_context(checkpoints.keeping(ledger, desk, batch)))

@@ -13,7 +13,7 @@ from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
 from jax_meabc.files import PathLike, read_archive, write_archive
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import PyTree, replace
+from jax_meabc.pytree import PyTree, by_path, replace
 from jax_meabc.runtime import migration, restoring
 from jax_meabc.runtime.desk import Desk
 from jax_meabc.runtime.ledger import Ledger
@@ -25,14 +25,9 @@ FORMAT, VERSION = "jax-meabc checkpoint", 2
 JOURNAL = "journal."  # the start of the names of arrays that are no part of the state
 
 
-def _named(state: Colony) -> dict[str, Any]:
-    named = jax.tree.leaves_with_path(state)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in named}
-
-
 def _write(path: PathLike, state: Colony, journals: dict[str, Any], **details: Any) -> None:
     header = {"format": FORMAT, "version": VERSION, "algorithm": state.algorithm, **details}
-    write_archive(path, header, _named(state) | {JOURNAL + k: v for k, v in journals.items()})
+    write_archive(path, header, by_path(state) | {JOURNAL + k: v for k, v in journals.items()})
 
 
 def save(path: PathLike, state: Colony) -> None:
@@ -70,13 +65,14 @@ def _read(path: PathLike, job: Job) -> tuple[Any, Colony, dict[str, Any]]:
     paid = [name for name in arrays if name.startswith(JOURNAL)]
     journals = {name.removeprefix(JOURNAL): arrays.pop(name) for name in paid}
     if header["version"] == 1:
-        arrays = migration.from_format_1(arrays, job)
+        states = matched(migration.completed(arrays, job.anonymous), shapes, str(path))
+        return header, migration.proposed(states, job.anonymous), journals
     return header, matched(arrays, shapes, str(path)), journals
 
 
 def matched(arrays: dict[str, Any], shapes: Colony, source: str) -> Colony:
     """The named arrays as a state, if they have the layout `shapes` behind their batch axes."""
-    expected, advice = _named(shapes), "pass the problem and algorithm that made it"
+    expected, advice = by_path(shapes), "pass the problem and algorithm that made it"
     if odd := arrays.keys() ^ expected.keys():
         raise ValueError(f"{source} and this job differ in having {min(odd)!r}; {advice}")
     for name, like in expected.items():
@@ -91,7 +87,7 @@ def matched(arrays: dict[str, Any], shapes: Colony, source: str) -> Colony:
 
 def check_layout(state: Colony, job: Job) -> None:
     """Refuse a state whose parts are not those of `job`."""
-    matched(_named(replace(state, history=None)), layout(job, 0), "the state")
+    matched(by_path(replace(state, history=None)), layout(job, 0), "the state")
 
 
 class Checkpoints:

@@ -76,7 +76,7 @@ class Driver:
             return hosted.by_rounds(plan, job, desk, args, states)
         inputs = (job, args, states, self._placed(1))
         found, x64 = program(plan, *inputs), jax.config.jax_enable_x64
-        if not job.on_host:  # whose pace depends on a function that the program does not know
+        if not job.on_host:  # else the pace depends on a function that the program does not know
             self._program = found
         function = found.jitted
         if (self._threads > 1 or desk.callers or self._pacing.seconds) and not debugging:
@@ -122,6 +122,8 @@ class Driver:
             or time.perf_counter() > start + SLICE_SECONDS
         ):
             self._program.pace = pace  # a slice that ended early says little: it was all overhead
+        if 0 in self._desk.callers:
+            ledger.paid = self._desk.callers[0].paid
         if self._desk.callers:
             self._desk.settle(
                 runs.start, report.x, self._job.problem.args if args is None else args

@@ -19,6 +19,7 @@ from jax_meabc.pytree import PyTree, as_numpy
 from jax_meabc.solver.job import Job
 
 _NUMBERS = ("lower", "upper", "args", "granularity", "target", "tolerance")
+_LATER = ("has_aux", "least_squares", "log", "scale")  # these count only if they are set
 
 
 def of_numbers(*trees: PyTree) -> str:
@@ -48,13 +49,21 @@ def of_problem(problem: Problem) -> str:
     # Rounded, because the last digits vary between processors and JAX versions.
     rounded = [float(f"{value:.4g}") for values in samples for value in values.tolist()]
     numbers = [getattr(problem, name) for name in _NUMBERS]
-    return of_numbers(numbers, problem.maximize, problem.noisy, np.array(rounded))
+    later = [np.frombuffer(name.encode(), np.uint8) for name in _LATER if _is_set(problem, name)]
+    later += [problem.log, problem.scale]
+    return of_numbers(numbers, problem.maximize, problem.noisy, np.array(rounded), later)
+
+
+def _is_set(problem: Problem, name: str) -> bool:
+    return getattr(problem, name) is not None and getattr(problem, name) is not False
 
 
 def settings_of(settings: Algorithm | Any) -> Any:
     """An algorithm's kinds of phase and their numbers, as JSON values."""
     if dataclasses.is_dataclass(settings):
         fields = {name: settings_of(value) for name, value in vars(settings).items()}
+        if fields.get("width", 0) is None:  # which format 1 does not have
+            del fields["width"]
         return {"kind": type(settings).__name__} | fields
     if isinstance(settings, tuple | list):
         return [settings_of(item) for item in settings]
@@ -65,4 +74,4 @@ def of_call(job: Job, args: PyTree, roots: Any, starts: Any) -> str:
     """A whole call: the job, and its keys, data and starting points."""
     inputs = (args, roots, np.where(np.isfinite(starts), starts, np.nan))
     parts = (of_problem(job.problem), settings_of(job.algorithm), of_numbers(job.patience, inputs))
-    return [hashlib.sha256(repr(parts).encode()).hexdigest()]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -35,6 +35,7 @@ class Ledger:
         def filled(value: Any) -> Any:
             return np.full(runs, value)
 
+        self.paid = 0  # the points that a `host` objective has been called for
         self._lock = threading.Lock()
         self._rows = Result(
             x=jax.tree.map(lambda bound: unknown(*bound.shape), problem.lower),

@@ -26,18 +26,21 @@ class Limit:
     high: np.ndarray
 
     @classmethod
-    def of(cls, constraint: Any, like: np.ndarray) -> "Limit":
+    def of(cls, constraint: Any, like: np.ndarray, vectorized: bool) -> "Limit":
+        if isinstance(constraint, dict) and constraint.get("type") in ("eq", "ineq"):
+            fn = runnable(lambda x: constraint["fun"](x, *constraint.get("args", ())), like)
+            return cls(fn, np.zeros(1), np.full(1, 0.0 if constraint["type"] == "eq" else np.inf))
         if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")):
             raise TypeError(
                 "constraints must be LinearConstraint, NonlinearConstraint or Bounds objects from "
-                f"scipy.optimize, not {constraint!r:.60}"
+                f"scipy.optimize, or its dicts, not {constraint!r:.60}"
             )
         if np.any(constraint.keep_feasible):
             raise ValueError("keep_feasible is not supported: infeasible points are evaluated too")
         low, high = np.broadcast_arrays(np.ravel(constraint.lb), np.ravel(constraint.ub))
         if np.any(low > high):
             raise ValueError(f"a constraint has lb = {low} above ub = {high}; swap them")
-        return cls(_function(constraint, like), low.astype(float), high.astype(float))
+        return cls(_function(constraint, like, vectorized), low.astype(float), high.astype(float))
 
     def values(self, x: Any) -> Any:
         output = (self.fn.fn if isinstance(self.fn, Host) else self.fn)(x)
@@ -93,7 +96,9 @@ class Limit:
         return TOLERANCE / np.clip(allowed, 1e-300, TOLERANCE)
 
 
-def _function(constraint: Any, like: np.ndarray) -> Function:
+def _function(constraint: Any, like: np.ndarray, vectorized: bool) -> Function:
+    if hasattr(constraint, "fun") and vectorized:
+        return runnable(lambda x: constraint.fun(x[:, None]), like)
     if hasattr(constraint, "fun"):
         return runnable(constraint.fun, like)
     if not hasattr(constraint, "A"):
@@ -107,9 +112,11 @@ def _function(constraint: Any, like: np.ndarray) -> Function:
     return lambda x: (matrix * x[None]).sum(axis=1)
 
 
-def limits_of(constraints: Any, like: np.ndarray) -> list[Limit]:
+def limits_of(constraints: Any, like: np.ndarray, vectorized: bool) -> list[Limit]:
     listed = constraints if isinstance(constraints, Sequence) else [constraints]
-    return [Limit.of(constraint, like) for constraint in listed if constraint is not None]
+    return [
+        Limit.of(constraint, like, vectorized) for constraint in listed if constraint is not None
+    ]
 
 
 def largest_excess(limits: Sequence[Limit], x: np.ndarray) -> float:

@@ -1,7 +1,9 @@
-"""Whether a function that was written for SciPy can be compiled."""
+"""How to call a function that was written for SciPy: compiled, on the host, or on workers."""
 
+import contextlib
 import random
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +33,20 @@ def _compiles(fn: Function, like: np.ndarray) -> bool:
     return before == _global_draws() and is_repeatable(fn, inputs, first, RETRACES)
 
 
+def _remembering(fn: Function, like: np.ndarray, outcome: Any) -> Function:
+    """`fn`, which has already given `outcome` at `like`."""
+    known = {like.tobytes(): outcome}
+
+    def call(x: np.ndarray) -> Any:
+        if not known or (name := x.tobytes()) not in known:
+            return fn(x)
+        if isinstance(first := known.pop(name), Exception):
+            raise first
+        return first
+
+    return call
+
+
 def runnable(fn: Function, like: np.ndarray) -> Function:
     """`fn` itself if it is a JAX function, else `fn` on the host.
 
@@ -40,13 +56,43 @@ def runnable(fn: Function, like: np.ndarray) -> Function:
     if isinstance(fn, Host):
         return fn
     try:
-        uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(fn(like.copy())))
-    except AttributeError:  # such as x.at, which only JAX's arrays have
-        try:
+        outcome = fn(like.copy())
+    except Exception as error:
+        outcome = error
+    if isinstance(outcome, AttributeError):  # such as x.at, which only JAX's arrays have
+        with contextlib.suppress(TypeError, IndexError, AttributeError):
             jax.eval_shape(lambda x: fn(x), like)
-        except (TypeError, IndexError, AttributeError):
-            pass
-        else:
             return fn if _compiles(fn, like) else host(lambda x: fn(jax.numpy.asarray(x)))
-        raise
-    return fn if uses_jax and _compiles(fn, like) else host(fn)
+    uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(outcome))
+    return fn if uses_jax and _compiles(fn, like) else host(_remembering(fn, like, outcome))
+
+
+class _WithArgs(NamedTuple):
+    """For pools that cannot send a `lambda`."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return self.fun(x, *self.args)
+
+
+def objective_of(
+    fun: Callable[..., Any], args: Any, like: np.ndarray, workers: Any, vectorized: bool
+) -> Function:
+    """As in SciPy, `workers` overrides `vectorized`, with which points are columns."""
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    plain = fun.fn if isinstance(fun, Host) else fun
+    bound = (lambda x: plain(x, *args)) if args else plain
+    if isinstance(fun, Host):
+        own = fun.workers if workers == 1 else workers
+        return host(bound, vectorized=fun.vectorized, workers=own, on_error=fun.on_error)
+    if callable(workers):
+        return host(lambda points: list(workers(_WithArgs(fun, args), points)), vectorized=True)
+    if hasattr(workers, "submit"):
+        return host(_WithArgs(fun, args) if args else fun, workers=workers)
+    if workers != 1:
+        return host(bound, workers=workers)
+    if vectorized:
+        return host(lambda points: np.ravel(bound(points.T)), vectorized=True)
+    return runnable(bound, like)

@@ -1,67 +1,56 @@
 """`minimize`, for people who come from `scipy.optimize.differential_evolution`."""
 
-import inspect
-import warnings
+import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 import jax
 import numpy as np
 
 from jax_meabc.algorithms import Algorithm, meabc_plus
-from jax_meabc.api import resume, run
-from jax_meabc.scipy_adapter.constraints import Limit, largest_excess
-from jax_meabc.scipy_adapter.problem import from_scipy
+from jax_meabc.api import solve
+from jax_meabc.model import checks
+from jax_meabc.model.bounds import checked_starts
+from jax_meabc.pytree import T, as_numpy
+from jax_meabc.runtime.batch import Options
+from jax_meabc.scipy_adapter import options
+from jax_meabc.scipy_adapter.constraints import limits_of
+from jax_meabc.scipy_adapter.functions import objective_of
+from jax_meabc.scipy_adapter.problem import assembled, variables
+from jax_meabc.scipy_adapter.reports import Reporter, StoppedError, parameters
+from jax_meabc.solver import keys
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
-from jax_meabc.solver.result import Result, Status
+from jax_meabc.solver.job import Job
+from jax_meabc.solver.result import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+P = ParamSpec("P")
+
 PATIENCE_PER_VARIABLE, LEAST_PATIENCE = 100, 500  # cycles
+TOL = 0.01  # SciPy's
 
 
-def _seed(rng: Any, seed: Any) -> Any:
-    if rng is not None and seed is not None:
-        raise TypeError("pass rng or seed, not both")
-    source = seed if rng is None else rng
-    if isinstance(source, jax.Array | int | np.integer):
-        return source
-    if isinstance(source, np.random.RandomState):
-        return int(source.randint(2**31))
-    return int(np.random.default_rng(source).integers(2**63))
+def _also_as_a_method(minimize: Callable[P, T]) -> Callable[P, T]:
+    """Accept the call that `scipy.optimize.minimize` makes, in which x0 comes second."""
+
+    @functools.wraps(minimize)
+    def either(*given: Any, **named: Any) -> T:
+        if len(given) != 2 or "bounds" not in named:
+            return minimize(*given, **named)
+        named = {k: v for k, v in named.items() if k not in ("jac", "hess", "hessp")}
+        bounds, x0 = named.pop("bounds"), np.asarray(given[1], float)
+        bounds = [(None, None)] * len(x0) if bounds is None else bounds
+        callback = named.get("callback")
+        if callback is not None and parameters(callback) != ["intermediate_result"]:
+            named["callback"] = lambda x, _: callback(x)
+        return minimize(given[0], bounds, x0=x0, **named)  # type: ignore[arg-type]
+
+    return either
 
 
-def _as_scipy(result: Result, limits: list[Limit], **changes: Any) -> "OptimizeResult":
-    from scipy.optimize import OptimizeResult  # here, because it is slow to import
-
-    fields = {
-        "x": np.array(result.x),
-        "fun": float(result.fun),
-        "nfev": int(result.nfev),
-        "nit": int(result.nit),
-        "success": bool(result.success),
-        "status": int(result.status),
-        "message": result.message,
-        "constr_violation": largest_excess(limits, np.array(result.x)),
-    }
-    return OptimizeResult(fields | changes)
-
-
-def _asks_to_stop(callback: Callable[..., Any], result: "OptimizeResult", spent: float) -> bool:
-    """Call `callback` in whichever of SciPy's two forms it takes."""
-    try:
-        names = list(inspect.signature(callback).parameters)
-    except ValueError:  # some built-ins
-        names = []
-    try:
-        if names == ["intermediate_result"]:
-            return bool(callback(intermediate_result=result))
-        return bool(callback(result) if len(names) == 1 else callback(result.x, spent))
-    except StopIteration:
-        return True
-
-
+@_also_as_a_method
 def minimize(
     fun: Callable[..., Any],
     bounds: Any,
@@ -73,22 +62,34 @@ def minimize(
     integrality: Any = None,
     constraints: Any = (),
     callback: Callable[..., Any] | None = None,
+    maxiter: int | None = None,
+    popsize: int | None = None,
+    tol: float | None = None,
+    atol: float | None = None,
+    polish: Any = True,
+    disp: bool = False,
+    init: Any = None,
+    workers: Any = 1,
+    vectorized: bool = False,
+    updating: str = "deferred",
     algorithm: Algorithm | None = None,
-    max_evals: int = DEFAULT_BUDGET,
+    max_evals: int | None = None,
     target: float | None = None,
     patience: int | None = None,
     tolerance: float | None = None,
-    **unsupported: Any,
+    **others: Any,
 ) -> "OptimizeResult":
     """Minimise `fun(x, *args)`, a JAX or a NumPy function, in float64, with `meabc_plus`.
 
+    It ends when independent restarts agree on the best value. That is a heuristic, which
+    `max_evals`, `patience` or `target` replaces. docs/scipy.md explains SciPy's options.
+
     Args:
-        bounds: (low, high) pairs, or a `scipy.optimize.Bounds`.
+        bounds: (low, high) pairs, or a `scipy.optimize.Bounds`. With `x0`, one may be None.
         rng, seed: A seed, a NumPy generator or a JAX key. By default each call differs.
-        integrality: True for each variable that must be an integer.
-        constraints: `LinearConstraint`, `NonlinearConstraint` or `Bounds` objects.
         callback: Called after each cycle as `callback(intermediate_result)`, or as
             `callback(x, share_of_budget_spent)`. True or `StopIteration` ends the run.
+        tol, atol: Restarts agree within atol + tol · |best value|.
         patience: By default 100 cycles for each variable, and at least 500.
         tolerance: How far from its level an equality may be. By default a millionth of its
             range over the box, and at most 1e-4.
@@ -98,38 +99,51 @@ def minimize(
     >>> result.x
     array([2.])
     """
-    if unsupported:
-        raise TypeError(
-            f"minimize does not support {', '.join(sorted(unsupported))}; limit the effort with "
-            "max_evals, target or patience, and set the search up with algorithm"
-        )
-    algorithm = meabc_plus() if algorithm is None else algorithm
+    options.check_others(others | ({"polish": polish} if callable(polish) else {}), updating)
     with jax.enable_x64(True):
-        problem, limits, probes = from_scipy(
-            fun, bounds, args, integrality, constraints, target, tolerance
+        space, root = (
+            variables(bounds, x0, integrality, target),
+            keys.root(options.seed_of(rng, seed)),
         )
-        if patience is None:
-            patience = max(LEAST_PATIENCE, PATIENCE_PER_VARIABLE * problem.dim)
-        key, budget = _seed(rng, seed), max_evals - probes
-        if callback is None:
-            result = run(key, problem, algorithm, max_evals=budget, x0=x0, patience=patience)
-            return _as_scipy(result, limits, nfev=int(result.nfev) + probes)
+        members, algorithm = options.members(space, popsize, init), algorithm or meabc_plus()
+        if popsize is not None or np.ndim(init):
+            algorithm = algorithm.replace(sources=min(members, checks.MAX_SOURCES))
+        budget = DEFAULT_BUDGET if max_evals is None else checks.size("max_evals", max_evals, 1)
+        if maxiter is not None:
+            allowed = min((checks.size("maxiter", maxiter, 0) + 1) * members, checks.MAX_EVALS)
+            budget = allowed if max_evals is None else min(allowed, budget)
+            algorithm = algorithm.replace(sources=min(algorithm.sources, allowed))
+        given = (
+            np.zeros((0, space.dim)) if x0 is None else checked_starts(x0, space.lower, space.upper)
+        )
+        starts = options.starts(
+            space, init, given, algorithm.sources, np.random.default_rng(as_numpy(root))
+        )
 
-        # A budget that leaves room for exactly one more cycle pauses the run after it.
-        first = min(budget, algorithm.sources)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "max_evals = ")
-            result = run(key, problem, algorithm, max_evals=first, x0=x0, patience=patience)
-        latest = _as_scipy(result, limits, nfev=int(result.nfev) + probes)
-        while result.status not in (Status.TARGET, Status.PATIENCE, Status.UNBOUNDED):
-            if (room := int(result.nfev) + algorithm.cost) > budget or result.state is None:
-                break
-            result = resume(result.state, problem, algorithm, max_evals=room, patience=patience)
-            if result.nit == latest.nit:
-                break
-            latest = _as_scipy(result, limits, nfev=int(result.nfev) + probes)
-            if _asks_to_stop(callback, latest, latest.nfev / max_evals):
-                stop = {"success": False, "status": int(Status.RUNNING)}
-                latest.update(stop, message="the callback asked to stop")
-                break
-        return latest
+        limits = limits_of(constraints, starts[0], vectorized and workers == 1)
+        objective = objective_of(fun, args, starts[0], workers, vectorized)
+        waits = (
+            max(LEAST_PATIENCE, PATIENCE_PER_VARIABLE * space.dim) if patience is None else patience
+        )
+        job = Job.of(assembled(space, objective, limits, tolerance), algorithm, waits)
+        is_told_when = any(limit is not None for limit in (max_evals, patience, target))
+        if algorithm.search is not None and (
+            tol is not None or atol is not None or not is_told_when
+        ):
+            relative = checks.real("tol", TOL if tol is None else tol, 0)
+            job = job.until_agreed(relative, checks.real("atol", atol or 0, 0))
+
+        reporter = Reporter(limits, budget, callback, disp)
+        watching = Options(watcher=reporter, cycles=1 if callback or disp else checks.MAX_EVALS)
+        try:
+            result = reporter.result(solve(job, root, None, starts, budget, 0, watching))
+        except StoppedError as stop:
+            result = reporter.result(vars(stop)["result"])
+            result.update(
+                success=False, status=int(Status.RUNNING), message="the callback asked to stop"
+            )
+    if maxiter is not None:
+        result.nit = max(-(-result.nfev // members) - 1, 0)
+        if result.status == Status.BUDGET and budget == allowed:
+            result.update(success=False, message="Maximum number of iterations has been exceeded.")
+    return result

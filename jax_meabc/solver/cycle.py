@@ -49,7 +49,7 @@ def begin(root: Array, starts: Array, budget: Array, job: Job) -> Colony:
         colony, sources = colony.evaluate(task, x)
         colony = replace(colony, sources=sources)
     else:
-        colony = rounds.opened(colony, task, job.agreement is not None)
+        colony = rounds.opened(colony, task, job.agreement)
     return prepare_all(algorithm.phases, replace(colony, slack=initial_slack(colony, task)), task)
 
 

@@ -17,7 +17,9 @@ from jax_meabc.model.problem import Problem
 from jax_meabc.model.recorded import anonymous, calls_host, functions
 from jax_meabc.model.task import Task, digests
 from jax_meabc.phases.phase import parts
+from jax_meabc.phases.searches.newton import Newton
 from jax_meabc.pytree import PyTree, array_module, node, replace, static
+from jax_meabc.solver.agreement import OPENERS
 
 
 @node
@@ -81,6 +83,19 @@ class Job:
     def on_host(self) -> bool:
         """Whether any of the problem's functions runs in Python."""
         return any(map(calls_host, functions(self.problem)))
+
+    def until_agreed(self, relative: float, absolute: float) -> "Job":
+        """The job with an `agreement`. Its quickest restarts come first, to settle an easy case."""
+
+        def opening(part: Any) -> Any:
+            return replace(part, openers=np.int32(OPENERS)) if isinstance(part, Newton) else part
+
+        algorithm = jax.tree.map(
+            opening, self.algorithm, is_leaf=lambda part: isinstance(part, Newton)
+        )
+        return replace(
+            self, algorithm=algorithm, agreement=np.array([relative, absolute], self.problem.dtype)
+        )
 
     def with_args(self, args: PyTree) -> "Job":
         """The job for one run of a batch. None keeps the problem's own `args`."""

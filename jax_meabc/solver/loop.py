@@ -70,9 +70,7 @@ def _at_target(job: Job, colony: Colony) -> Array:
 def _is_agreed(job: Job, colony: Colony) -> Array:
     if job.agreement is None:
         return jnp.bool_(False)
-    (relative, absolute), best = job.agreement, history.standing(colony)
-    last = colony.memory["pending"].endings[-1]
-    return (last < jnp.inf) & (best < jnp.inf) & (last <= best + absolute + relative * abs(best))
+    return colony.memory["pending"].tally.agrees(colony)
 
 
 def is_running(job: Job, colony: Colony) -> Array:

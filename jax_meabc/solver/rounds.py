@@ -17,9 +17,8 @@ from jax_meabc.colony import Colony, better
 from jax_meabc.model.task import Outputs, Points, Task
 from jax_meabc.phases.rounds import CYCLE, Block, Dice, Search, block_size, round_width
 from jax_meabc.pytree import replace, select
+from jax_meabc.solver.agreement import Tally
 from jax_meabc.solver.slack import initial_slack, tightened
-
-AGREEING = 4  # independent starts that must end at the best value
 
 
 class Pending(NamedTuple):
@@ -31,7 +30,7 @@ class Pending(NamedTuple):
     number: Array  # the blocks before it
     improved: Array  # whether the run's best has improved in this block
     progressed: Array  # and in this cycle
-    endings: Array | None  # the best values at which independent starts ended, if asked for
+    tally: Tally | None  # if the run is to end when restarts agree
 
 
 def _opening_blocks(colony: Colony, task: Task) -> int:
@@ -49,13 +48,13 @@ def _dice(colony: Colony, number: Array, task: Task) -> Dice:
     return Dice.of(draws.block_key(colony.key, number), task)
 
 
-def opened(colony: Colony, task: Task, tracks_endings: bool) -> Colony:
+def opened(colony: Colony, task: Task, agreement: Array | None) -> Colony:
     """The colony with its first block waiting. Its sources are placed, but have no values yet."""
     size, zero, no = block_size(task), jnp.int32(0), jnp.bool_(False)
     x = task.box.confine(_opening(colony, zero, _dice(colony, zero, task), task))
     outputs = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), task.outputs_like(size))
-    endings = jnp.full(AGREEING, jnp.inf, x.dtype) if tracks_endings else None
-    return colony.remember(pending=Pending(x, outputs, zero, zero, no, no, endings))
+    tally = None if agreement is None else Tally.empty(jnp.asarray(agreement))
+    return colony.remember(pending=Pending(x, outputs, zero, zero, no, no, tally))
 
 
 def _first_row(pending: Pending, task: Task) -> Any:
@@ -103,6 +102,8 @@ def _placed(colony: Colony, points: Points, task: Task) -> Colony:
 def _next_block(colony: Colony, search: Search, task: Task) -> Colony:
     pending, first_turn = colony.memory["pending"], _opening_blocks(colony, task)
     block = Block.of(colony, task, pending.x, pending.outputs, pending.improved)
+    if pending.tally is not None:
+        block = block._replace(hearing=pending.tally.hearing(block.top, colony.best, task.box))
     nothing = jnp.full_like(colony.best.value, jnp.inf)
     colony, ending = lax.cond(
         pending.number < first_turn,
@@ -110,18 +111,27 @@ def _next_block(colony: Colony, search: Search, task: Task) -> Colony:
         lambda c: search.absorb(c, block, task),
         colony,
     )
-    number, endings = pending.number + 1, pending.endings
+    if pending.tally is not None:
+        colony = colony.remember(pending=pending._replace(tally=pending.tally.after(block, ending)))
+    return proposed(colony, pending.number + 1, search, task)
+
+
+def proposed(colony: Colony, number: Array, search: Search, task: Task) -> Colony:
+    """The colony with block `number` waiting."""
     dice = _dice(colony, number, task)
     colony, x = lax.cond(
-        number < first_turn,
+        number < _opening_blocks(colony, task),
         lambda colony: (colony, _opening(colony, number, dice, task)),
         lambda colony: search.propose(colony, dice, task),
         colony,
     )
-    if endings is not None:  # kept in order
-        endings = jnp.minimum(endings, jnp.maximum(ending, jnp.append(-nothing, endings[:-1])))
-    fresh = {"done": jnp.int32(0), "improved": jnp.bool_(False), "endings": endings}
-    return colony.remember(pending=pending._replace(x=task.box.confine(x), number=number, **fresh))
+    fresh = {
+        "x": task.box.confine(x),
+        "number": number,
+        "done": jnp.int32(0),
+        "improved": jnp.bool_(False),
+    }
+    return colony.remember(pending=colony.memory["pending"]._replace(**fresh))
 
 
 def rounds_in_cycle(task: Task) -> int:

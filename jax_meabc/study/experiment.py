@@ -20,6 +20,7 @@ from jax_meabc.model import checks
 from jax_meabc.model.problem import Problem
 from jax_meabc.problems import CATALOGUE, info
 from jax_meabc.runtime.fingerprint import of_problem, settings_of
+from jax_meabc.runtime.migration import former_recipe
 from jax_meabc.runtime.workers import usable_cores
 from jax_meabc.solver.cycle import DEFAULT_BUDGET
 from jax_meabc.solver.job import Job
@@ -160,7 +161,8 @@ def run_study(
                 Job.of(next(iter(entries.values())).problem, algorithm).budget(max_evals)
             )
         rest = {"runs": runs, "max_evals": max_evals, "seed": seed, "float64": bool(float64)}
-        folder = Folder.claim(out, _settings(entries, chosen, **rest))
+        former = {name: settings_of(former_recipe(algorithm)) for name, algorithm in chosen.items()}
+        folder = Folder.claim(out, _settings(entries, chosen, **rest), former)
         done = folder.finished()
         for (p, a), cell in done.items():
             folder.check(p, a, cell, recorded_job(Job.of(entries[p].problem, chosen[a])))

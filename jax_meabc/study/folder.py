@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,11 @@ class Folder:
             )
 
     @classmethod
-    def claim(cls, path: PathLike, settings: dict[str, Any]) -> "Folder":
-        """Start a study in a new or empty folder, or go on with the same study."""
+    def claim(cls, path: PathLike, settings: dict[str, Any], former: dict[str, Any]) -> "Folder":
+        """Start a study in a new or empty folder, or go on with the same study.
+
+        `former` describes its algorithms as the same command made them before they had rounds.
+        """
         path = Path(path)
         if not (path / MANIFEST).exists():
             path.mkdir(parents=True, exist_ok=True)
@@ -45,6 +49,12 @@ class Folder:
             content = {"format": FORMAT, "version": VERSION, "settings": settings}
             write_text(path / MANIFEST, json.dumps(content, indent=1))
         folder = cls(path)
+        if settings["algorithms"] != former == folder.settings.get("algorithms"):
+            settings = settings | {"algorithms": former}
+            warnings.warn(
+                f"{path} was begun with an earlier meabc_plus; any missing cells get today's",
+                stacklevel=3,
+            )
         if changed := [name for name in settings if folder.settings.get(name) != settings[name]]:
             raise ValueError(
                 f"{path} holds a study with other settings ({changed[0]}); repeat its command to "

@@ -115,7 +115,10 @@ class Bees:
         window = (10 + 3 * task.box.dim) * 3 * colony.size // size + 1
         leader = score(colony.sources)[colony.leader]
         episode = hive.episode.after(colony, leader, window, HOPELESS)
-        stalled, employed = episode.idle > 0, int(np.sum(~(probe | graft | onlooker)))
+        # Grafts copy the best point, so only a source can bear it out.
+        grafted = block.top.value < leader.value
+        stalled = (episode.idle > 0) | (block.confirms(episode.best.value, colony) & ~grafted)
+        employed = int(np.sum(~(probe | graft | onlooker)))
         hive = Hive(
             episode=select(stalled | scattering, Episode.fresh(colony), episode),
             bracket=jnp.where(closed, jnp.asarray(self.golden.bracket, bracket.dtype), bracket),
@@ -123,7 +126,7 @@ class Bees:
             unplaced=jnp.where(stalled, colony.size, jnp.maximum(hive.unplaced - size, 0)),
             origins=hive.origins,
         )
-        return colony.remember(hive=hive), episode.ending(stalled)
+        return colony.remember(hive=hive), block.ending(episode.best, stalled, ~grafted, colony)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return played(self, colony, key, task, CYCLE)

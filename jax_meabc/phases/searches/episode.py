@@ -48,11 +48,6 @@ class Episode(NamedTuple):
         flat = values.max() - values.min() <= self.negligible(colony, share)
         return self.idle > jnp.where(flat, 0, max_idle)
 
-    def ending(self, ended: Array) -> Array:
-        """The episode's best value if it has `ended` at a feasible point, or else infinity."""
-        feasible = True if self.best.violation is None else self.best.violation == 0
-        return jnp.where(ended & feasible, self.best.value, jnp.inf)
-
     def after(self, colony: Colony, found: Points, window: Array | int, share: float) -> "Episode":
         """The episode one step on, in which `found` was the best point."""
         best = select(colony.prefers(found, self.best), score(found), self.best)

@@ -13,24 +13,27 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc import draws
-from jax_meabc.backend import once
+from jax_meabc.backend import least, once
 from jax_meabc.colony import Colony, ranks
 from jax_meabc.model import checks
-from jax_meabc.model.box import Box
-from jax_meabc.model.task import Task, take
+from jax_meabc.model.box import BEND, Box
+from jax_meabc.model.task import Points, Task, take
 from jax_meabc.phases.rounds import CYCLE, Block, Dice, block_size, played
 from jax_meabc.phases.searches.episode import Episode
 from jax_meabc.phases.searches.gaussian import Gaussian, Rates, Sums
-from jax_meabc.pytree import node, select, static
+from jax_meabc.pytree import node, replace, select, static
 
 LARGEST = 640  # population
 GROWTH = 3  # of the population, from one large episode to the next
-SIGMA = 0.2  # at the start, in box widths; large episodes take half, local ones down to 1%
+FIRST_SIGMA, LARGE_SIGMA, LOCAL_SIGMA = 0.1, 0.14, 0.2  # in box widths; local ones down to 1% of it
 # Large episodes get this many times the evaluations of local ones, by which kind last led.
-LARGE_LEADS, LOCAL_LEADS = 6, 2
+LARGE_LEADS, LOCAL_LEADS = 4, 1
 NEAR_BEST = 0.15  # the share of local episodes that start at the best point
 HOPELESS = 0.03  # see `Episode.negligible`
-MAX_IDLE_LOCAL, MAX_IDLE_LARGE = 4, 6  # a large population is slow to beat its luckiest sample
+MAX_IDLE_LOCAL, MAX_IDLE_LARGE = (
+    4,
+    6,
+)  # a large population is slow to beat its luckiest sample
 UNBEGUN, OVER = -2, -1  # in place of a block's number
 
 
@@ -49,7 +52,10 @@ class Strategy(NamedTuple):
     block: Array  # the next to evaluate, within its generation
     sums: Sums  # of the blocks before it
     z: Array  # the samples of the last block
-    steps: Array  # and their steps
+    steps: Array  # their steps
+    strays: Array  # and how far outside the box they fell
+    age: Array  # the blocks in this episode
+    near_best: Array  # whether it began at the best point
 
 
 def _most_blocks(task: Task) -> int:
@@ -71,14 +77,36 @@ def _restarted(colony: Colony, strategy: Strategy, dice: Dice, task: Task) -> St
     local = balance > 0
     largest = jnp.where(local | first, largest, jnp.minimum(GROWTH * largest, _most_blocks(task)))
     anywhere = box.confine(box.at(dice.first(1).shares(task))[0])
-    mean = jnp.where(first | (local & (chance < NEAR_BEST)), colony.best.x, anywhere)
-    sigma = SIGMA * jnp.where(first, 1, jnp.where(local, 0.01**depth, 0.5))
+    near_best = first | (local & (chance < NEAR_BEST))
+    mean = jnp.where(near_best, colony.best.x, anywhere)
+    sigma = jnp.where(first, FIRST_SIGMA, jnp.where(local, LOCAL_SIGMA * 0.01**depth, LARGE_SIGMA))
     return strategy._replace(
         gaussian=Gaussian.around(box.unfold(mean), sigma),
         schedule=Schedule(jnp.where(local, 1, largest), largest, local, local_leads, balance),
         episode=Episode.fresh(colony),
         block=jnp.int32(0),
+        age=jnp.int32(0),
+        near_best=near_best,
     )
+
+
+def _strays(y: Array, gaussian: Gaussian, box: Box) -> Array:
+    """Each sample's squared distance from the part of space that `fold` does not mirror."""
+    margin, spread = BEND * box.width, gaussian.reach * box.width
+    lower, upper, unit = once(
+        (box.lower - margin, box.upper + margin, 1 / jnp.where(spread > 0, spread, jnp.inf))
+    )
+    beyond = jnp.where(
+        y < lower[None], lower[None] - y, jnp.where(y > upper[None], y - upper[None], 0)
+    )
+    return ((beyond * unit[None]) ** 2).sum(axis=1)
+
+
+def _penalised(points: Points, strays: Array) -> Points:
+    """Without this, mirror images of the box would hide the trend that a wide search follows."""
+    above = points.value - least(points.value)
+    spread = jnp.where(above < jnp.inf, above, 0).mean()
+    return replace(points, value=points.value + jnp.where(strays > 0, 2 * spread * strays, 0))
 
 
 def _is_lost(gaussian: Gaussian, box: Box) -> Array:
@@ -103,9 +131,13 @@ class MatrixAdaptation:
     def appetite(self, task: Task) -> float:
         return 3 if task.problem.noisy else 1  # its mean averages the noise away
 
+    def head_start(self, task: Task) -> int:
+        plain = not (task.problem.least_squares or task.constrained)
+        return 120 * task.box.dim * plain
+
     def prepare(self, colony: Colony, task: Task) -> Colony:
         one, zero = jnp.int32(1), jnp.zeros((), task.box.dtype)
-        gaussian = Gaussian.around(colony.best.x, zero + SIGMA)
+        gaussian = Gaussian.around(colony.best.x, zero + FIRST_SIGMA)
         samples = jnp.zeros((block_size(task), task.box.dim), task.box.dtype)
         strategy = Strategy(
             gaussian=gaussian,
@@ -115,6 +147,9 @@ class MatrixAdaptation:
             sums=Sums(gaussian.path, gaussian.path, jnp.zeros_like(gaussian.matrix)),
             z=samples,
             steps=samples,
+            strays=samples[:, 0],
+            age=0 * one,
+            near_best=jnp.bool_(True),
         )
         return colony.remember(strategy=strategy)
 
@@ -129,12 +164,19 @@ class MatrixAdaptation:
         gaussian, z = strategy.gaussian, draws.coarse_normals(dice.bytes(task), box.dtype)
         steps = gaussian.steps(z)
         y = gaussian.mean[None] + (gaussian.sigma * box.width)[None] * steps
-        return colony.remember(strategy=strategy._replace(z=z, steps=steps)), box.fold(y)
+        strays = _strays(y := once(y), gaussian, box)
+        return colony.remember(
+            strategy=strategy._replace(z=z, steps=steps, strays=strays)
+        ), box.fold(y)
 
     def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
-        gaussian, schedule, episode, number, sums, z, steps = colony.memory["strategy"]
+        gaussian, schedule, episode, number, sums, z, steps, strays, age, near_best = colony.memory[
+            "strategy"
+        ]
         rates = once(_rates(schedule.blocks, task))
-        part = gaussian.sums(z, steps, ranks(block.points, colony.slack), rates)
+        part = gaussian.sums(
+            z, steps, ranks(once(_penalised(block.points, strays)), colony.slack), rates
+        )
         sums = jax.tree.map(lambda new, old: new + jnp.where(number > 0, old, 0), part, sums)
         complete = number + 1 >= schedule.blocks
         gaussian = select(complete, gaussian.updated(sums, rates, task.box.width), gaussian)
@@ -144,6 +186,10 @@ class MatrixAdaptation:
         values, lost = block.points.value, _is_lost(gaussian, task.box)
         max_idle = jnp.where(schedule.local, MAX_IDLE_LOCAL, MAX_IDLE_LARGE)
         over = complete & (lost | episode.is_spent(colony, values, HOPELESS, max_idle))
+        # One that crawls along at the lead must make way too.
+        longest = 20 * (task.box.dim + 3) ** 2 * jnp.sqrt(schedule.blocks.astype(z.dtype) / len(z))
+        over |= complete & (age > longest) & (not task.problem.noisy)
+        over |= block.confirms(episode.best.value, colony)
         if task.problem.noisy:  # stalled within the noise of the lead, it needs more samples
             close = episode.best.value - colony.best.value <= (values.max() - values.min()) / 2
             grows = complete & (episode.idle > 1) & close & ~lost
@@ -155,9 +201,20 @@ class MatrixAdaptation:
         balance = schedule.balance + jnp.where(schedule.local, price, 1).astype(z.dtype)
         number = jnp.where(over, OVER, jnp.where(complete, 0, number + 1))
         strategy = Strategy(
-            gaussian, schedule._replace(balance=balance), episode, number, sums, z, steps
+            gaussian,
+            schedule._replace(balance=balance),
+            episode,
+            number,
+            sums,
+            z,
+            steps,
+            strays,
+            age + 1,
+            near_best,
         )
-        return colony.remember(strategy=strategy), episode.ending(over & ~schedule.local)
+        return colony.remember(strategy=strategy), block.ending(
+            episode.best, over, ~near_best, colony
+        )
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return played(self, colony, key, task, self.evals)

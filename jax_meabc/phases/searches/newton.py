@@ -2,10 +2,9 @@
 
 A block holds a step, the finite differences around its end, and a ladder of longer and shorter
 steps. So an iteration whose step is good takes one round, and one whose step is poor takes two.
-The model is BFGS for a plain objective and Gauss-Newton for residuals; see `newton_model.py`.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,20 +14,17 @@ from jax import Array, lax
 from jax_meabc import draws
 from jax_meabc.backend import once
 from jax_meabc.colony import Colony
-from jax_meabc.model.box import Box
-from jax_meabc.model.task import Outputs, Task, take
+from jax_meabc.model import checks
+from jax_meabc.model.task import Outputs, Points, Task
 from jax_meabc.phases.rounds import CYCLE, Block, Dice, block_size, played
+from jax_meabc.phases.searches.descent import Descent
 from jax_meabc.phases.searches.newton_model import Model, columns
 from jax_meabc.pytree import node, replace, select
 
 MAX_VARIABLES = 100  # its matrices are dense
 MAX_ROWS = 2048  # of constraints
-LADDER = (1, 0.3, 2.5, 0.08, 0.6, 7, 0.02, 1.5)  # the step itself, then its rivals
-ANYWHERE = 0.3  # the share of starts that are not the best point with some coordinates redrawn
-HOPELESS = 0.02  # a descent ends when a round gains less than this share of its gap to the best
-MAX_FAILURES = 3
-GOOD_ENOUGH = 0.3  # of a rival's gain, for the step to stand: its slopes are known already
-ENDED = -1  # in place of the count of failures
+LADDER = (1, 0.2, 3, 0.05, 0.5, 9, 0.01, 1.6)  # the step itself, then its rivals
+ANYWHERE = 0.25  # the share of starts that are not the best point with some coordinates redrawn
 
 
 class Iteration(NamedTuple):
@@ -39,12 +35,11 @@ class Iteration(NamedTuple):
     part: Array  # the next block
 
 
-class Descent(NamedTuple):
-    model: Model
-    reach: Array  # the factor on the model's step
-    pace: Array  # the gain of recent rounds
-    failures: Array  # rounds in a row without a gain
-    is_independent: Array  # whether the start owed nothing to the best point
+class Campaign(NamedTuple):
+    descent: Descent
+    starts: Array  # so far
+    began_at_best: Array
+    is_independent: Array  # whether the start owed nothing to another search or descent
     settled: Array  # the best value that a descent has begun at or found
     whole: Iteration | None
 
@@ -59,47 +54,47 @@ def _constraint_rows(task: Task) -> int:
     return sum(rows.size for rows in jax.tree.leaves((like.inequalities, like.equalities)))
 
 
+def _room(task: Task) -> int:
+    """The points of an iteration that are no differences."""
+    return _parts(task) * block_size(task) - task.box.dim
+
+
 def _ladder(task: Task) -> np.ndarray:
-    room = _parts(task) * block_size(task) - task.box.dim
-    return np.array(LADDER[:room], task.box.dtype)
+    return np.array(LADDER[: _room(task)], task.box.dtype)
 
 
-def _redrawn(best: Array, dice: Dice, task: Task) -> tuple[Array, Array]:
+def _redrawn(best: Array, afresh: Array, dice: Dice, task: Task) -> tuple[Array, Array]:
     """A start for each row of the dice, and whether it is independent of the best point.
 
     Redrawn coordinates shrink towards 0 by up to 100 times: boxes are often far too wide.
     """
-    box, shares = task.box, dice.shares(task)
-    kind, subset = draws.two_units(dice.words[0], box.dtype)
+    box, (kind, subset) = task.box, draws.two_units(dice.words[0], task.box.dtype)
     stirred = dice._replace(packed=dice.packed * dice.words[1][:, None] ^ dice.packed >> 15)
-    chance = stirred.shares(task)
+    chance, anywhere = stirred.shares(task), afresh | (kind < ANYWHERE)
     certain = (
-        jnp.arange(box.dim, dtype=jnp.int32)[None]
-        == draws.index(dice.words[2], box.dim)[0][:, None]
+        draws.index(dice.words[2], box.dim)[0][:, None] == np.arange(box.dim, dtype=np.int32)[None]
     )
-    anywhere = kind < ANYWHERE
     origin = jnp.clip(0, box.lower, box.upper)[None]
     shrink = jnp.where(anywhere[:, None], 1, 0.01 ** (chance * 16 % 1))
-    x = origin + shrink * (box.at(shares) - origin)
+    x = origin + shrink * (box.at(dice.shares(task)) - origin)
     return jnp.where(
-        anywhere[:, None] | certain | (chance < subset[:, None] ** 2), x, best[None]
+        anywhere[:, None] | certain | (chance < subset[:, None]), x, best[None]
     ), anywhere
-
-
-def _differences(x: Array, box: Box) -> Array:
-    """For each coordinate, its value a small step into the box. The point sets the step's size."""
-    step = float(jnp.finfo(box.dtype).eps) ** 0.5 * jnp.maximum(
-        abs(x), jnp.minimum(0.01 * box.width, 1)
-    )
-    step = step if box.step is None else jnp.maximum(step, box.step)
-    return jnp.where(x + step <= box.upper, x + step, x - step)
 
 
 @node
 class Newton:
-    """Descents by finite differences, which therefore serve `host` functions and `ask` too."""
+    """Descents by finite differences, which therefore serve `host` functions and `ask` too.
 
+    Attributes:
+        openers: The independent descents that it makes before any other search gets a turn.
+    """
+
+    openers: Any = 0
     reads_vectors: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.settle(self, openers=checks.count("openers", self.openers, 0))
 
     def cost(self, sources: int) -> int:
         return CYCLE
@@ -113,84 +108,98 @@ class Newton:
         return 60 if task.problem.least_squares else 8 if task.constrained else 1
 
     def head_start(self, task: Task) -> int:
-        return 25 * _parts(task) * block_size(task)
+        return 20 * _parts(task) * block_size(task)
+
+    def goes_free(self, colony: Colony) -> Array:
+        campaign = colony.memory["newton"]
+        return campaign.starts + campaign.descent.is_over.astype(jnp.int32) <= self.openers
+
+    def only_refines(self, colony: Colony) -> Array:
+        return colony.memory["newton"].began_at_best
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
-        x, count = colony.best.x, _parts(task) * block_size(task)
-        like, zero = replace(task, detailed=True).outputs_like(count), jnp.zeros((), x.dtype)
-        whole = None
+        x, count, whole = colony.best.x, _parts(task) * block_size(task), None
+        like, zero, no = (
+            replace(task, detailed=True).outputs_like(count),
+            jnp.int32(0),
+            jnp.bool_(False),
+        )
         if _parts(task) > 1:
             table = jnp.zeros(jax.eval_shape(columns, like).shape, x.dtype)
-            whole = Iteration(jnp.zeros((count, len(x)), x.dtype), table, jnp.int32(0))
-        model, ended, no = Model.blank(x, like), jnp.int32(ENDED), jnp.bool_(False)
+            whole = Iteration(jnp.zeros((count, len(x)), x.dtype), table, zero)
+        descent = Descent.at(Model.blank(x, like), ~no)
         return colony.remember(
-            newton=Descent(model, zero + 1, zero, ended, no, zero + jnp.inf, whole)
+            newton=Campaign(descent, zero, no, no, jnp.full_like(x[0], jnp.inf), whole)
         )
 
-    def iteration(self, colony: Colony, dice: Dice, task: Task) -> tuple[Descent, Array]:
-        """All the points of the next iteration. A descent that has ended starts anew."""
-        old, box, ladder = colony.memory["newton"], task.box, _ladder(task)
-        spare = _parts(task) * block_size(task) - box.dim - 1
-        starts, independent = once(_redrawn(colony.best.x, dice.first(spare + 1), task))
-        at_best, ended = colony.best.value != old.settled, old.failures == ENDED
-        model, steps = old.model.steps(old.reach * ladder, task)
-        # The best point is worth a descent whenever another search has moved it.
-        first = jnp.where(at_best, colony.best.x, starts[0])
-        others = jnp.resize(starts[1:], (spare, box.dim))  # for the rows that the ladder leaves
-        opening = jnp.concatenate([first[None], others[: len(ladder) - 1]])
-        ends = once(box.confine(jnp.where(ended, opening, model.x[None] + steps)))
-        around = jnp.where(np.eye(box.dim, dtype=bool), _differences(ends[0], box)[None], ends[:1])
-        descent = old._replace(
-            model=model,
-            is_independent=jnp.where(ended, independent[0] & ~at_best, old.is_independent),
-            settled=jnp.where(ended, colony.best.value, old.settled),
+    def iteration(self, colony: Colony, dice: Dice, task: Task) -> tuple[Campaign, Array]:
+        """All the points of the next iteration. Rows that the ladder leaves try other starts."""
+        old, box, ladder, best = colony.memory["newton"], task.box, _ladder(task), colony.best
+
+        def starts() -> tuple[Array, Array]:
+            x, independent = _redrawn(
+                best.x, old.starts < self.openers, dice.first(_room(task)), task
+            )
+            return jnp.resize(x, (_room(task), box.dim)), independent[0]
+
+        spare = starts() if _room(task) > len(ladder) else None
+
+        def begun() -> tuple[Campaign, Array]:
+            # The best point is worth a descent whenever another search has moved it.
+            (x, independent), at_best = spare or starts(), best.value != old.settled
+            model = old.descent.model._replace(stiffness=jnp.zeros_like(best.x))
+            is_independent = jnp.where(at_best, old.starts == 0, independent)
+            new = Campaign(
+                old.descent._replace(model=model),
+                old.starts + 1,
+                at_best,
+                is_independent,
+                best.value,
+                old.whole,
+            )
+            return new, jnp.concatenate(
+                [jnp.where(at_best, best.x, x[0])[None], x[1 : len(ladder)]]
+            )
+
+        def continued() -> tuple[Campaign, Array]:
+            model, steps = old.descent.model.steps(old.descent.reach * ladder, task)
+            return old._replace(descent=old.descent._replace(model=model)), model.x[None] + steps
+
+        new, ends = lax.cond(old.descent.is_over, begun, continued)
+        ends = once(box.confine(ends))
+        shifted = once(new.descent.model.differences(ends[0], box))
+        around = jnp.where(np.eye(box.dim, dtype=bool), shifted[None], ends[:1])
+        return new, jnp.concatenate(
+            [ends[:1], around, ends[1:], *([spare[0][len(ladder) :]] if spare else [])]
         )
-        return descent, jnp.concatenate([ends[:1], around, ends[1:], others[len(ladder) - 1 :]])
 
-    def learnt(self, colony: Colony, x: Array, table: Array, task: Task, like: Outputs) -> Descent:
-        """The descent after an iteration, whose points gave the `columns` in `table`."""
-        old, dim, ladder = colony.memory["newton"], task.box.dim, _ladder(task)
-        first, model = old.failures == ENDED, old.model
-        tried = jnp.concatenate([table[:1], table[1 + dim : dim + len(ladder)]])
-        merit, merits = model.merits(tried)
-        gains = jnp.where(merits < merit, merit - merits, 0)
-        gain, rung = gains.max(), take(jnp.asarray(ladder), lax.argmax(gains, 0, jnp.int32))
-        moves = first | ((gains[0] > 0) & (gains[0] >= GOOD_ENOUGH * gain))
-        if model.damping is None or model.limits is not None:
-            onward = jnp.ones_like(rung)
-        else:  # the damping is what Levenberg-Marquardt knows of the scale, so it carries over
-            onward = jnp.minimum(old.reach * jnp.where(rung == 1, 1.5, rung), 1e7)
-        retry = old.reach * jnp.where(gain > 0, rung, 0.01)
-        pace = jnp.where(old.pace > 0, 0.7 * old.pace + 0.3 * gain, gain)
-        failures = jnp.where(gain > 0, 0, old.failures + 1)
-
-        behind = jnp.maximum(merit - gain - colony.best.value, 0)
-        if colony.best.violation is not None:
-            behind = jnp.where(colony.best.violation > 0, 0, behind)
-        rounding = 4 * jnp.finfo(x.dtype).eps * abs(merit)
-        hopeless = (pace > 0) & (pace <= jnp.maximum(HOPELESS * behind, rounding))
-        ended = jnp.where(first, ~(table[0, 0] < jnp.inf), hopeless | (failures >= MAX_FAILURES))
-        own = jnp.any(table[: 1 + dim, 0] == colony.best.value) | (
-            ~first & jnp.any(tried[:, 0] == colony.best.value)
+    def learnt(self, colony: Colony, x: Array, table: Array, task: Task, like: Outputs) -> Campaign:
+        """The campaign after an iteration, whose points gave the `columns` in `table`."""
+        old, dim, ladder, best = colony.memory["newton"], task.box.dim, _ladder(task), colony.best
+        descent, tried = (
+            old.descent,
+            jnp.concatenate([table[:1], table[1 + dim : dim + len(ladder)]]),
+        )
+        first = descent.is_over
+        moved = descent.model.moved(x, table, descent.reach, first, like, task)
+        opened = Descent.at(moved, ~(table[0, 0] < jnp.inf))
+        own = jnp.any(table[: 1 + dim, 0] == best.value) | (
+            ~first & jnp.any(tried[:, 0] == best.value)
         )
         return old._replace(
-            model=select(moves, model.moved(x, table, old.reach, first, like, task), model),
-            reach=jnp.where(first, 1, jnp.where(moves, onward, retry)),
-            pace=jnp.where(first, 0, pace),
-            failures=jnp.where(ended, ENDED, jnp.where(first, 0, failures)),
-            settled=jnp.where(own, colony.best.value, old.settled),
+            descent=select(
+                first, opened, descent.after(moved, tried, ladder, best, old.starts <= self.openers)
+            ),
+            settled=jnp.where(own, best.value, old.settled),
         )
 
     def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:
-        old, (descent, x) = colony.memory["newton"], self.iteration(colony, dice, task)
+        old, (new, x) = colony.memory["newton"], self.iteration(colony, dice, task)
         if old.whole is not None:
-            whole = old.whole._replace(x=task.box.confine(x))
-            descent, size = (
-                select(whole.part == 0, descent._replace(whole=whole), old),
-                block_size(task),
-            )
-            x = lax.dynamic_slice_in_dim(descent.whole.x, whole.part * size, size)
-        return colony.remember(newton=descent), x
+            whole, size = old.whole._replace(x=task.box.confine(x)), block_size(task)
+            new = select(whole.part == 0, new._replace(whole=whole), old)
+            x = lax.dynamic_slice_in_dim(new.whole.x, whole.part * size, size)
+        return colony.remember(newton=new), x
 
     def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
         old, x, table = colony.memory["newton"], block.points.x, columns(block.outputs)
@@ -203,10 +212,16 @@ class Newton:
             whole = Iteration(old.whole.x, table, (old.whole.part + 1) % _parts(task))
             learnt = self.learnt(colony, whole.x, table, task, block.outputs)
             new = select(whole.part == 0, learnt, old)._replace(whole=whole)
-        ended = (new.failures == ENDED) & (old.failures != ENDED) & new.is_independent
-        if (limits := new.model.limits) is not None:
-            ended &= limits.excess(limits.levels[None]).max() <= task.problem.tolerance
-        return colony.remember(newton=new), jnp.where(ended, new.model.value, jnp.inf)
+        model, runs = new.descent.model, ~old.descent.is_over
+        arrived = runs & ~new.began_at_best & block.confirms(model.value, colony)
+        new = new._replace(descent=new.descent.ended_if(arrived))
+        violation = None
+        if (limits := model.limits) is not None:
+            violation = jnp.maximum(
+                limits.excess(limits.levels[None]).max() - task.problem.tolerance, 0
+            )
+        end, ended = Points(model.x, model.value, violation), runs & new.descent.is_over
+        return colony.remember(newton=new), block.ending(end, ended, new.is_independent, colony)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return played(self, colony, key, replace(task, detailed=True), CYCLE)

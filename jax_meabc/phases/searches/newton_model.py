@@ -1,6 +1,6 @@
 """The quadratic model of a descent, and the steps that it suggests.
 
-One formula gives every step: d = −H (slope + rowsᵀ · multipliers). H is the BFGS inverse or, for
+One formula gives every step: d = −H (slope + rowsᵀ · multipliers). H is a secant inverse or, for
 residuals, that of the damped Gauss-Newton matrix. There are multipliers only with constraints.
 """
 
@@ -17,9 +17,9 @@ from jax_meabc.model.box import Box
 from jax_meabc.model.task import Outputs, Points, Task, take
 from jax_meabc.phases.searches import quadratic
 from jax_meabc.phases.searches.quadratic import applied
-from jax_meabc.pytree import select
 
-FIRST_STEP = 0.1  # in units of `Model.size`
+FIRST_STEP = 0.3  # in units of `Model.size`
+LEAST_BEND = 0.35  # of the foreseen curvature, that an update accepts
 FIRST_DAMPING = 0.1  # of the Gauss-Newton matrix, as a share of its diagonal
 
 
@@ -50,6 +50,7 @@ class Model(NamedTuple):
     size: Array  # the unit of each variable, in which all slopes and curvatures are
     slope: Array
     curvature: Array  # the inverse Hessian, or for residuals the Gauss-Newton matrix
+    stiffness: Array  # the sharpest bend lately seen along each variable
     damping: Array | None  # for residuals, the largest diagonal so far
     push: Array  # the slope of the Lagrangian, of which the last step was −H times
     is_young: Array  # whether the curvature is still a guess
@@ -64,7 +65,9 @@ class Model(NamedTuple):
                 none, none[:, None] * ones[None], none, none, jnp.append(none, 0 * ones), none
             )
         damping = None if like.residuals is None else ones
-        return cls(x, ones[0], ones, ones, jnp.diag(ones), damping, ones, jnp.bool_(True), limits)
+        return cls(
+            x, ones[0], ones, ones, jnp.diag(ones), 0 * ones, damping, ones, jnp.bool_(True), limits
+        )
 
     def merits(self, table: Array) -> tuple[Array, Array]:
         """How good the model's point is, and the points with these `columns`."""
@@ -144,7 +147,7 @@ class Model(NamedTuple):
         if self.limits is not None:
             new = new._with_limits(table[0, 1 : 1 + count], slopes[:, 1 : 1 + count].T, like, task)
         if self.damping is None:
-            return new._replace(curvature=new._secant(self, reach))
+            return new._after_step(self, reach)
         curvature = 2 * product(slopes[:, 1 + count :].T, slopes[:, 1 + count :].T)
         diagonal = jnp.diagonal(curvature)
         return new._replace(
@@ -171,34 +174,62 @@ class Model(NamedTuple):
         levels = jnp.clip(levels, -1e29, 1e29)
         return self._replace(limits=Limits(levels, rows, lower, upper, pulls, prices))
 
-    def _secant(self, old: "Model", reach: Array) -> Array:
-        """The inverse Hessian of the Lagrangian, after the step from `old`."""
-        step, change, eye = (
-            (self.x - old.x) / self.size,
-            self.slope - old.slope,
-            jnp.eye(len(self.x), dtype=self.x.dtype),
-        )
+    def _after_step(self, old: "Model", reach: Array) -> "Model":
+        """With the inverse Hessian of the Lagrangian, as the step from `old` has shown it."""
+        step, change = (self.x - old.x) / self.size, self.slope - old.slope
         if self.limits is not None and old.limits is not None:
-            change += applied(
-                (self.limits.rows - old.limits.rows).T, old.limits.pulls[: -len(step)]
-            )
-        change = jnp.where(step == 0, 0, change)
-        expected = -reach * old.push
-        seen, foreseen, squares, steepness = jnp.stack(
-            [step * change, step * expected, change**2, self.slope**2]
-        ).sum(axis=1)
+            bends = (self.limits.rows - old.limits.rows).T
+            change += applied(bends, old.limits.pulls[: -len(step)])
+        step, change = once((step, jnp.where(step == 0, 0, change)))
+        expected, eye = -reach * old.push, jnp.eye(len(step), dtype=step.dtype)
+        seen, foreseen = jnp.stack([step * change, step * expected]).sum(axis=1)
         # Powell's damping keeps the matrix positive where the function is not convex.
-        damped = (seen < 0.2 * foreseen) & (foreseen > 0)
-        share = jnp.where(damped, 0.8 * foreseen / jnp.where(damped, foreseen - seen, 1), 1)
-        rescales = old.is_young & ~damped & (seen > 0) & (self.limits is None)
-        inverse = jnp.where(rescales, eye * (seen / jnp.where(rescales, squares, 1)), old.curvature)
-        sound = (seen > 0) | damped
-        step, change = (
-            jnp.where(sound, a, 1) for a in (step, share * change + (1 - share) * expected)
+        damped = (seen < LEAST_BEND * foreseen) & (foreseen > 0)
+        share = jnp.where(
+            damped, (1 - LEAST_BEND) * foreseen / jnp.where(damped, foreseen - seen, 1), 1
         )
-        inverse = jnp.where(sound, quadratic.secant_update(inverse, *once((step, change))), inverse)
-        first = FIRST_STEP * jax.lax.rsqrt(jnp.where(steepness > 0, steepness, 1))
-        return select(self.is_young, first * eye, inverse)
+        sound = (seen > 0) | damped
+        pair = (jnp.where(sound, a, 1) for a in (step, share * change + (1 - share) * expected))
+        inverse = jnp.where(
+            sound, quadratic.secant_update(old.curvature, *once(tuple(pair))), old.curvature
+        )
+        stiffness = jnp.maximum(0.9 * old.stiffness, change**2 / jnp.where(seen > 0, seen, jnp.inf))
+        if self.limits is None:
+            # The first step moves every variable alike, and so measures the scale of each.
+            convex = step * change > 0
+            own = jnp.where(
+                convex, step / jnp.where(convex, change, 1), jnp.diagonal(old.curvature)
+            )
+            inverse = jnp.where(old.is_young & sound, eye * own[None], inverse)
+            steepness = (
+                jnp.maximum(abs(self.slope), 1e-6 * abs(self.slope).max()) * len(step) ** 0.5
+            )
+        else:
+            steepness = jnp.sqrt((self.slope**2).sum())[None]
+        first = eye * (FIRST_STEP / jnp.where(steepness > 0, steepness, 1))[None]
+        return self._replace(
+            curvature=jnp.where(self.is_young, first, inverse),
+            stiffness=jnp.where(self.is_young, 0, stiffness),
+        )
+
+    def differences(self, x: Array, box: Box) -> Array:
+        """For each coordinate, its value a small step into the box.
+
+        The point sets the step's size. Where the function bends sharply, it is only as long as
+        the rounding of the value demands.
+        """
+        eps = float(jnp.finfo(box.dtype).eps)
+        step = eps**0.5 * jnp.maximum(abs(x), jnp.minimum(0.01 * box.width, 1))
+        if self.damping is None and self.limits is None:
+            known = self.stiffness > 0
+            needed = (
+                2.0
+                * self.size
+                * jnp.sqrt(eps * abs(self.value) / jnp.where(known, self.stiffness, 1))
+            )
+            step = jnp.where(known, jnp.clip(needed, eps**0.2 * step, step), step)
+        step = step if box.step is None else jnp.maximum(step, box.step)
+        return jnp.where(x + step <= box.upper, x + step, x - step)
 
 
 def _nearest(rows: Array, lower: Array, upper: Array, count: int) -> Array:

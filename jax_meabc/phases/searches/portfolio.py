@@ -85,13 +85,20 @@ class Portfolio:
         credit = jnp.where(
             numbers == turn, 0.8 * credit + 0.2 * improved.astype(debt.dtype), credit
         )
-        holder = jnp.where(improved, turn, holder)
-        bonus = self.holder_bonus * (1 + (self.credit_bonus - 1) * credit)
-        shares = jnp.array([share for _, share in self._entered(task)], debt.dtype)
-        price = jnp.asarray(spent).astype(debt.dtype) / (
-            shares * jnp.where(numbers == holder, bonus, 1)
+        searches, stated = zip(*self._entered(task), strict=True)
+        refines, is_free = (
+            jnp.any(
+                jnp.array([getattr(s, hint, lambda _: False)(colony) for s in searches])
+                & (numbers == turn)
+            )
+            for hint in ("only_refines", "goes_free")
         )
-        debt = debt - debt.min() + jnp.where(numbers == turn, price, 0)
+        holder = jnp.where(improved & ~refines, turn, holder)
+        bonus = jnp.where(numbers == holder, self.holder_bonus, 1) * (
+            1 + (self.credit_bonus - 1) * credit
+        )
+        price = jnp.asarray(spent).astype(debt.dtype) / (jnp.array(stated, debt.dtype) * bonus)
+        debt = debt - debt.min() + jnp.where((numbers == turn) & ~is_free, price, 0)
         return colony.remember(accounts=Accounts(debt, credit, holder))
 
     def propose(self, colony: Colony, dice: Dice, task: Task) -> tuple[Colony, Array]:

@@ -35,10 +35,18 @@ def applied(matrix: Array, vector: Array) -> Array:
 
 
 def secant_update(inverse: Array, step: Array, change: Array) -> Array:
-    """BFGS: the nearest inverse Hessian that maps the slope's `change` to `step`."""
-    curvature, mapped = (step * change).sum(), once(applied(inverse, change))
-    other = ((1 + (mapped * change).sum() / curvature) * step / 2 - mapped) / curvature
-    return inverse + step[:, None] * other[None] + other[:, None] * step[None]
+    """An inverse Hessian that maps the slope's `change` to `step`.
+
+    BFGS is quick to shrink the matrix but slow to grow it. So where it must grow, the update is
+    the symmetric one of rank one, which then keeps it positive too.
+    """
+    mapped = once(applied(inverse, change))
+    curvature, foreseen = jnp.stack([step * change, mapped * change]).sum(axis=1)
+    grows, miss = curvature > 1.2 * foreseen, step - mapped
+    other = ((1 + foreseen / curvature) * step / 2 - mapped) / curvature
+    other = jnp.where(grows, miss / (2 * jnp.where(grows, curvature - foreseen, 1)), other)
+    along, other = once((jnp.where(grows, miss, step), other))
+    return inverse + along[:, None] * other[None] + other[:, None] * along[None]
 
 
 class _Pivoting(NamedTuple):

@@ -108,6 +108,7 @@ class SuccessHistory:
         window = (10 + 2 * task.box.dim) * _blocks(task)
         episode = old.episode.after(colony, block.top, window, HOPELESS)
         spent = episode.is_spent(colony, survivors.value, HOPELESS, MAX_IDLE)
+        spent |= block.confirms(episode.best.value, colony)
         population = Population(
             members=_requeued(survivors, old.members),
             archive=_requeued(archived, old.archive),
@@ -123,7 +124,9 @@ class SuccessHistory:
             episode=select(spent, Episode.fresh(colony), episode),
             tried=old.tried,
         )
-        return colony.remember(population=population), episode.ending(spent)
+        return colony.remember(population=population), block.ending(
+            episode.best, spent, True, colony
+        )
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return played(self, colony, key, task, EVALS)

@@ -1,0 +1,84 @@
+"""NIST's Statistical Reference Datasets for nonlinear regression, read from a folder of its files.
+
+They are at https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml.
+"""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+
+def _rational(above):
+    return lambda xp, b, x: (
+        xp.polyval(b[:above][::-1], x) / (1 + x * xp.polyval(b[above:][::-1], x))
+    )
+
+
+def _seasons(xp, b, x):
+    waves = ((12, b[1], b[2]), b[3:6], b[6:9])
+    return b[0] + sum(
+        c * xp.cos(2 * np.pi * x / t) + s * xp.sin(2 * np.pi * x / t) for t, c, s in waves
+    )
+
+
+def _peaks(xp, b, x):
+    peaks = (height * xp.exp(-(((x - at) / width) ** 2)) for height, at, width in (b[2:5], b[5:8]))
+    return b[0] * xp.exp(-b[1] * x) + sum(peaks)
+
+
+MODELS = {
+    "Bennett5": lambda xp, b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
+    "BoxBOD Misra1a": lambda xp, b, x: b[0] * (1 - xp.exp(-b[1] * x)),
+    "Chwirut1 Chwirut2": lambda xp, b, x: xp.exp(-b[0] * x) / (b[1] + b[2] * x),
+    "DanWood": lambda xp, b, x: b[0] * x ** b[1],
+    "ENSO": _seasons,
+    "Eckerle4": lambda xp, b, x: b[0] / b[1] * xp.exp(-(((x - b[2]) / b[1]) ** 2) / 2),
+    "Gauss1 Gauss2 Gauss3": _peaks,
+    "Hahn1 Thurber": _rational(4),
+    "Kirby2": _rational(3),
+    "Lanczos1 Lanczos2 Lanczos3": lambda xp, b, x: sum(
+        b[i] * xp.exp(-b[i + 1] * x) for i in (0, 2, 4)
+    ),
+    "MGH09": lambda xp, b, x: b[0] * x * (x + b[1]) / (x * (x + b[2]) + b[3]),
+    "MGH10": lambda xp, b, x: b[0] * xp.exp(b[1] / (x + b[2])),
+    "MGH17": lambda xp, b, x: b[0] + b[1] * xp.exp(-x * b[3]) + b[2] * xp.exp(-x * b[4]),
+    "Misra1b": lambda xp, b, x: b[0] * (1 - (1 + b[1] * x / 2) ** -2),
+    "Misra1c": lambda xp, b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
+    "Misra1d": lambda xp, b, x: b[0] * b[1] * x / (1 + b[1] * x),
+    "Nelson": lambda xp, b, x: b[0] - b[1] * x[0] * xp.exp(-b[2] * x[1]),
+    "Rat42": lambda xp, b, x: b[0] / (1 + xp.exp(b[1] - b[2] * x)),
+    "Rat43": lambda xp, b, x: b[0] / (1 + xp.exp(b[1] - b[2] * x)) ** (1 / b[3]),
+    "Roszman1": lambda xp, b, x: b[0] - b[1] * x - xp.arctan(b[2] / (x - b[3])) / np.pi,
+}
+MODELS = {name: model for names, model in MODELS.items() for name in names.split()}
+
+
+class Dataset(NamedTuple):
+    name: str
+    x: np.ndarray
+    y: np.ndarray
+    reach: np.ndarray  # ten times the larger starting value
+    parameters: np.ndarray  # these three are certified
+    deviations: np.ndarray
+    squares: float
+
+    @classmethod
+    def read(cls, folder, name):
+        text = (Path(folder) / f"{name}.dat").read_text()
+        table = np.array([row.split() for row in re.findall(r"^ +b\d+ *=(.*)", text, re.M)], float)
+        y, *x = np.loadtxt(text.splitlines()[60:]).T
+        squares = float(re.search(r"Residual Sum of Squares:(.*)", text)[1])
+        y = np.log(y) if name == "Nelson" else y
+        return cls(
+            name, np.squeeze(x), y, 10 * abs(table[:, :2]).max(axis=1), *table.T[2:], squares
+        )
+
+    @property
+    def goal(self):
+        """Lanczos1's certified sum is itself rounding error."""
+        return 1e-20 if self.name == "Lanczos1" else self.squares * (1 + 1e-6)
+
+    def residuals(self, b, xp=np):
+        return MODELS[self.name](xp, b, self.x) - self.y

@@ -1,0 +1,133 @@
+"""Each solver as `solve(referee, rng)`. All but the "defaults" restart until told to stop."""
+
+import contextlib
+import itertools
+
+import common  # noqa: F401  (64-bit mode)
+import numpy as np
+from scipy import optimize
+from suites import TOLERANCE
+
+import jax_meabc as jm
+
+
+def _pairs(case):
+    return np.stack([case.lower, case.upper], axis=1)
+
+
+def _is_integer(case):
+    return np.arange(len(case.lower)) < case.integers
+
+
+def ours(recipe):
+    def solve(referee, rng):
+        case, options = referee.case, {}
+
+        def simulate(x):
+            output, *limits = referee(x)
+            return (output, limits) if case.constrained else output
+
+        if case.constrained:
+            under, level = (jm.from_aux(lambda aux, part=part: aux[part]) for part in range(2))
+            options = {"has_aux": True, "inequalities": under, "equalities": level}
+        steps = _is_integer(case).astype(float) if case.integers else None
+        options |= {"granularity": steps, "least_squares": case.least_squares}
+        problem = jm.Problem(jm.host(simulate), case.lower, case.upper, **options)
+        jm.run(int(rng.integers(2**31)), problem, recipe(), max_evals=referee.budget)
+
+    return solve
+
+
+def bipop(referee, rng):
+    """pycma's BIPOP. It gets an augmented Lagrangian for constraints, and is told of integers."""
+    import cma
+
+    case, width = referee.case, referee.case.upper - referee.case.lower
+    margin = np.where(_is_integer(case), 0.49, 0)
+    options = {"verbose": -9, "CMA_stds": width, "tolx": 1e-13, "tolfun": 1e-11}
+    if case.least_squares or case.constrained or case.integers:  # on BBOB it is better without
+        options["bounds"] = [case.lower - margin, case.upper + margin]
+    if case.integers:
+        options["integer_variables"] = list(range(case.integers))
+
+    def limits(x):
+        return np.append(referee.part(1)(x), abs(referee.part(2)(x)) - TOLERANCE)
+
+    def start():
+        return case.lower + width * rng.uniform(0.1, 0.9, len(width))
+
+    for restart in itertools.count():
+        options["seed"] = int(rng.integers(1, 2**31))
+        if case.constrained:  # its Lagrangian cannot be restarted from within
+            size = int(4 + 3 * np.log(len(width))) * 2 ** (restart // 2 * (restart % 2))
+            cma.fmin_con2(
+                referee.part(0), start(), 0.2, limits, options=options | {"popsize": size}
+            )
+        else:
+            cma.fmin2(referee.value, start, 0.2, options, restarts=9, bipop=True)
+
+
+def evolution(referee, rng):
+    case, objective, limits = referee.case, referee.value, []
+    if case.constrained:
+        objective, middle = referee.part(0), (case.lower + case.upper) / 2
+        ends = {1: (-np.inf, 0), 2: (-TOLERANCE, TOLERANCE)}
+        limits = [
+            optimize.NonlinearConstraint(referee.part(part), *ends[part])
+            for part in ends
+            if len(referee.part(part)(middle))
+        ]
+    options = {"constraints": limits, "integrality": _is_integer(case), "polish": not limits}
+    while True:
+        optimize.differential_evolution(objective, _pairs(case), rng=rng, tol=1e-10, **options)
+
+
+def annealing(referee, rng):
+    while True:
+        optimize.dual_annealing(referee.value, _pairs(referee.case), rng=rng)
+
+
+def slsqp(referee, rng):
+    """It aims just inside, because it ends on a constraint's either side."""
+    case = referee.case
+
+    def room(x):
+        level, band = referee.part(2)(x), 0.9999 * TOLERANCE
+        return np.concatenate([-referee.part(1)(x) - 1e-9, band - level, band + level])
+
+    options = {
+        "constraints": {"type": "ineq", "fun": room},
+        "options": {"ftol": 1e-12, "maxiter": 300},
+    }
+    while True:
+        start = rng.uniform(case.lower, case.upper)
+        optimize.minimize(referee.part(0), start, method="SLSQP", bounds=_pairs(case), **options)
+
+
+def least_squares(referee, rng):
+    case, tight = referee.case, dict.fromkeys(["ftol", "xtol", "gtol"], 1e-12)
+    while True:
+        start = rng.uniform(case.lower, case.upper)
+        with contextlib.suppress(
+            ValueError, np.linalg.LinAlgError
+        ):  # residuals that are not finite
+            optimize.least_squares(
+                lambda x: referee(x)[0], start, method="lm", x_scale="jac", **tight
+            )
+
+
+def at_defaults(minimize):
+    return lambda referee, rng: minimize(referee.value, _pairs(referee.case), rng=rng)
+
+
+SOLVERS = {
+    "meabc_plus": ours(jm.meabc_plus),
+    "meabc": ours(jm.meabc),
+    "BIPOP-CMA-ES": bipop,
+    "SciPy DE": evolution,
+    "dual annealing": annealing,
+    "SLSQP": slsqp,
+    "least_squares": least_squares,
+    "minimize, defaults": at_defaults(jm.minimize),
+    "SciPy DE, defaults": at_defaults(optimize.differential_evolution),
+}

@@ -1,0 +1,68 @@
+"""Whether independent restarts have ended at the best value. It is a heuristic, and no proof."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_meabc.colony import Colony
+from jax_meabc.model.box import Box
+from jax_meabc.model.task import Points
+from jax_meabc.phases.rounds import Block, Hearing
+from jax_meabc.solver.history import standing
+
+AGREEING = 3
+OPENERS = 8  # the Newton descents that come first
+LEAST_EVALS = 300  # for each variable, up to 10
+# Shares of `Tally.spread`. Beyond the first a relative tolerance only reflects an offset. The
+# second, with the spread counted as at most 1, serves where the best value is 0.
+COARSEST, FINEST = 1e-3, 1e-6
+
+
+class Tally(NamedTuple):
+    endings: Array  # the best values at which starts have ended, in order
+    tolerances: Array  # relative and absolute
+    spread: Array  # the typical difference of values, in the first block that had any
+
+    @classmethod
+    def empty(cls, tolerances: Array) -> "Tally":
+        return cls(jnp.full(AGREEING, jnp.inf, tolerances.dtype), tolerances, 0 * tolerances[0])
+
+    def after(self, block: Block, ending: Array) -> "Tally":
+        ahead = jnp.concatenate([ending[None], jnp.maximum(ending, self.endings[:-1])])
+        above = block.points.value - block.top.value
+        apart = (above > 0) & (above < jnp.inf)
+        logs = jnp.log(jnp.where(apart, above, 1)).sum() / jnp.maximum(apart.sum(), 1).astype(
+            above.dtype
+        )
+        spread = jnp.where(apart.any(), jnp.exp(logs), 0)
+        return Tally(
+            jnp.minimum(self.endings, ahead),
+            self.tolerances,
+            jnp.where(self.spread > 0, self.spread, spread),
+        )
+
+    def margin(self, best: Array) -> Array:
+        relative = jnp.minimum(self.tolerances[0] * abs(best), COARSEST * self.spread)
+        return relative + self.tolerances[1] + FINEST * jnp.minimum(self.spread, 1)
+
+    def hearing(self, point: Points, best: Points, box: Box) -> Hearing:
+        """A point echoes the best by nearly its value, or by being so close that it soon would."""
+        size = jnp.minimum(box.width, 10 * jnp.maximum(abs(best.x), 1))
+        close, above = (
+            jnp.all(abs(point.x - best.x) <= 1e-3 * size),
+            point.value - best.value,
+        )
+        level = above <= jnp.where(
+            close,
+            jnp.maximum(10 * COARSEST * self.spread, self.margin(best.value)),
+            self.margin(best.value),
+        )
+        level &= True if point.violation is None else point.violation == 0
+        return Hearing(level, self.endings[0] - self.margin(best.value))
+
+    def agrees(self, colony: Colony) -> Array:
+        """A function that has so far been flat may still hide a needle, so it never agrees."""
+        best, tried = standing(colony), colony.nfev >= LEAST_EVALS * min(len(colony.best.x), 10)
+        settled = (self.spread > 0) & (best < jnp.inf) & (colony.stalled > 0)
+        return tried & settled & (self.endings[-1] <= best + self.margin(best))
