@@ -1,13 +1,20 @@
 """What the benchmarks share. Importing this turns 64-bit mode on."""
 
+import concurrent.futures
+import functools
+import multiprocessing
 import os
 import platform
+import subprocess
+import sys
 import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+ROOT = Path(__file__).parent.parent
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
@@ -16,6 +23,33 @@ def timed(fn, *args):
     start = time.perf_counter()
     value = jax.block_until_ready(fn(*args))
     return time.perf_counter() - start, value
+
+
+def pairs(first, second, count=9):
+    """Both measurements in turn, again and again: the first's median, and the ratios in order."""
+    found = np.array([(first(), second()) for _ in range(count)])
+    return float(np.median(found[:, 0])), np.sort(found[:, 0] / found[:, 1])
+
+
+def spread(ratios):
+    return f"{np.median(ratios):.3g} ({ratios[0]:.2g} to {ratios[-1]:.2g})"
+
+
+@functools.cache
+def processes():
+    return concurrent.futures.ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
+
+
+def fresh(script, folder, **variables):
+    """The number that `script` prints in a new process, which imports the package in `folder`."""
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        cwd=folder,
+        env=os.environ | variables,
+        capture_output=True,
+        check=True,
+    )
+    return float(done.stdout)
 
 
 def table(title, header, rows):

@@ -7,12 +7,11 @@ the library can. Budgets are arguments, never constants, so one compilation serv
 import concurrent.futures
 import functools
 import importlib.util
-import multiprocessing
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import CORES
+from common import CORES, processes
 from jax import lax
 from workloads import workload
 
@@ -54,7 +53,7 @@ def plain_vmap(name, dim):
         result = jm.run(key, workload(name, dim).problem, max_evals=budget)
         return result.nfev, result.fun
 
-    return _mapped(one)
+    return _mapped(one, every_core=True)
 
 
 def objective_alone(name, dim):
@@ -75,11 +74,11 @@ def objective_alone(name, dim):
     return _mapped(jax.custom_batching.sequential_vmap(one), every_core=True)
 
 
-def evosax(kind, name, dim):
+def evosax_parts(kind, problem):
+    """`start(key)` and `advance(carry)`. A carry is the key, state, evaluations and best value."""
     from evosax import algorithms
 
-    work = workload(name, dim)
-    (low, high), evaluate = work.bounds, jax.vmap(work.problem.objective)
+    low, high, evaluate = problem.lower, problem.upper, jax.vmap(problem.objective)
     is_cma = kind == "CMA_ES"
     size = 4 + int(3 * np.log(len(low))) if is_cma else POPULATION
     search = getattr(algorithms, kind)(population_size=size, solution=jnp.zeros(len(low)))
@@ -91,50 +90,36 @@ def evosax(kind, name, dim):
     else:  # Clerc's constriction; with the defaults, the swarm does not settle
         settings = settings.replace(inertia_coeff=0.7298, cognitive_coeff=1.496, social_coeff=1.496)
 
-    def one(key, budget):
+    def start(key):
         x = jax.random.uniform(key, (size, len(low)), minval=low, maxval=high)
-        start = (x[0],) if is_cma else (x, evaluate(x))
+        first = (x[0],) if is_cma else (x, evaluate(x))
+        return key, search.init(key, *first, settings), 0 if is_cma else size, jnp.inf
 
-        def generation(carry):
-            state, spent, best = carry
-            ask_key, tell_key = jax.random.split(jax.random.fold_in(key, spent))
-            x, state = search.ask(ask_key, state, settings)
-            inside = jnp.clip(x, low, high)
-            values = evaluate(inside)
-            told = (x, values + jnp.sum((x - inside) ** 2, axis=1)) if is_cma else (inside, values)
-            state, _ = search.tell(tell_key, *told, state, settings)
-            return state, spent + size, jnp.fmin(best, values.min())
+    def advance(carry):
+        key, state, spent, best = carry
+        ask_key, tell_key = jax.random.split(jax.random.fold_in(key, spent))
+        x, state = search.ask(ask_key, state, settings)
+        inside = jnp.clip(x, low, high)
+        values = evaluate(inside)
+        told = (x, values + jnp.sum((x - inside) ** 2, axis=1)) if is_cma else (inside, values)
+        state, _ = search.tell(tell_key, *told, state, settings)
+        return key, state, spent + size, jnp.fmin(best, values.min())
 
-        first = (search.init(key, *start, settings), 0 if is_cma else size, jnp.inf)
-        return lax.while_loop(
-            lambda c: (c[1] + size <= budget) & (c[2] > work.target), generation, first
-        )[1:]
-
-    return _mapped(one, every_core=True)
+    return start, advance
 
 
-def mutax(name, dim):
-    from mutax import differential_evolution
-
-    problem = workload(name, dim).problem
-    per_variable = max(1, round(POPULATION / problem.dim))
-    size = per_variable * problem.dim
+def evosax(kind, name, dim):
+    work = workload(name, dim)
+    start, advance = evosax_parts(kind, work.problem)
 
     def one(key, budget):
-        result = differential_evolution(
-            problem.objective,
-            jnp.stack([problem.lower, problem.upper], axis=1),
-            key=key,
-            maxiter=jnp.maximum(budget // size - 1, 1),
-            popsize=per_variable,
-            tol=0,
-            atol=workload(name, dim).error / 10,  # it has no target, so it stops on converging
-            polish=False,
-            updating="deferred",
-        )
-        return (result.nit + 1) * size, result.fun
+        return lax.while_loop(
+            lambda c: (c[2] < budget) & (c[3] > work.target), advance, start(key)
+        )[2:]
 
-    return _mapped(one, every_core=True)
+    # With a target, runs go in turn on a CPU, so that none waits for the slowest.
+    in_turn = dim is None and jax.default_backend() == "cpu"
+    return _mapped(jax.custom_batching.sequential_vmap(one) if in_turn else one, every_core=True)
 
 
 def pygmo_run(name, dim, budget, seed):
@@ -200,19 +185,12 @@ def niapy_run(name, dim, budget, seed):
     return task.evals, best
 
 
-@functools.cache
-def _processes():
-    return concurrent.futures.ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
-
-
-def one_at_a_time(run, every_core, name, dim):
+def one_at_a_time(run, name, dim):
     def solve(seeds, budget):
-        job = functools.partial(run, name, dim, budget)
-        if every_core:
-            runs = _processes().map(job, range(seeds), chunksize=max(1, seeds // (4 * CORES)))
-        else:
-            runs = map(job, range(seeds))
-        return tuple(map(np.array, zip(*runs, strict=True)))
+        job, size = functools.partial(run, name, dim, budget), max(1, seeds // (4 * CORES))
+        return tuple(
+            map(np.array, zip(*processes().map(job, range(seeds), chunksize=size), strict=True))
+        )
 
     return solve
 
@@ -221,14 +199,12 @@ _ALL = {
     "run_batch": ("jax", functools.partial(batch, jm.meabc)),
     "jit(vmap(run))": ("jax", plain_vmap),
     "meabc_plus": ("jax", functools.partial(batch, jm.meabc_plus)),
-    "pygmo, 1 process": ("pygmo", functools.partial(one_at_a_time, pygmo_run, False)),
-    "pygmo": ("pygmo", functools.partial(one_at_a_time, pygmo_run, True)),
+    "pygmo": ("pygmo", functools.partial(one_at_a_time, pygmo_run)),
     "evosax PSO": ("evosax", functools.partial(evosax, "PSO")),
     "evosax DE": ("evosax", functools.partial(evosax, "DifferentialEvolution")),
     "evosax CMA-ES": ("evosax", functools.partial(evosax, "CMA_ES")),
-    "mutax": ("mutax", mutax),
-    "SciPy DE": ("scipy", functools.partial(one_at_a_time, scipy_run, True)),
-    "NiaPy ABC": ("niapy", functools.partial(one_at_a_time, niapy_run, True)),
+    "SciPy DE": ("scipy", functools.partial(one_at_a_time, scipy_run)),
+    "NiaPy ABC": ("niapy", functools.partial(one_at_a_time, niapy_run)),
     "objective alone": ("jax", objective_alone),
 }
 CONTENDERS = {name: make for name, (needs, make) in _ALL.items() if importlib.util.find_spec(needs)}

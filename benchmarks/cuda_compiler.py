@@ -6,8 +6,11 @@ or copies is one launch.
 
 import dataclasses
 import math
+import os
 import re
 import time
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # or the plugin would look for a card
 
 import jax
 from jax.experimental import topologies

@@ -4,9 +4,12 @@ They are at https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml.
 """
 
 import re
+import sys
+import types
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -82,3 +85,35 @@ class Dataset(NamedTuple):
 
     def residuals(self, b, xp=np):
         return MODELS[self.name](xp, b, self.x) - self.y
+
+
+def main():
+    """Compare `covariance` at the certified parameters with the certified standard deviations."""
+    from common import table
+
+    import jax_meabc as jm
+
+    def row(name):
+        data = Dataset.read(sys.argv[1], name)
+        fit = types.SimpleNamespace(
+            x=data.parameters, fun=np.sum(data.residuals(data.parameters) ** 2)
+        )
+        errors = []
+        for objective in (lambda b: data.residuals(b, jnp), jm.host(data.residuals)):
+            problem = jm.Problem(objective, -data.reach, data.reach, least_squares=True)
+            # Lanczos1's residuals are rounding error, so the certified variance is put in.
+            variance = data.squares / (len(data.y) - len(data.reach))
+            found = np.sqrt(variance * np.diag(jm.covariance(fit, problem, absolute_sigma=True)))
+            errors.append(float(np.max(abs(found / data.deviations - 1))))
+        return name, *errors
+
+    rows = table(
+        "Relative error of the standard deviations",
+        ["problem", "JAX", "host"],
+        map(row, sorted(MODELS)),
+    )
+    print("largest:", *np.max([each[1:] for each in rows], axis=0))
+
+
+if __name__ == "__main__":
+    main()

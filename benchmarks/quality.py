@@ -5,10 +5,8 @@ run's score is the share of log-spaced targets, from 1e2 above the optimum down,
 """
 
 import argparse
-import concurrent.futures
 import contextlib
 import itertools
-import multiprocessing
 import os
 import warnings
 import zlib
@@ -16,7 +14,7 @@ import zlib
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # there is a process for each core
 
 import numpy as np
-from common import CORES, machine, table
+from common import machine, processes, table
 from solvers import SOLVERS
 from suites import SUITES, FinishedError, Referee
 
@@ -120,8 +118,8 @@ def main():
     instances = range(options.first, options.first + options.runs)
 
     print(machine())
-    results, spawn = {}, multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(CORES, spawn) as pool:
+    results = {}
+    with processes() as pool:
         for solver in options.solvers or ENTERED.get(options.suite, UNCONSTRAINED):
             jobs = itertools.product([options], [solver], names, instances)
             rows = list(pool.map(trial, jobs, chunksize=options.runs))

@@ -1,33 +1,49 @@
-"""Speed and memory beside other optimisers. Prints Markdown tables.
+"""Speed and memory beside other optimisers, all on the same cores. Prints Markdown tables.
 
 The machine's speed drifts, so trust ratios within one run, not figures from different runs.
 """
 
 import argparse
 import functools
-import itertools
-import json
-import resource
-import subprocess
-import sys
-from pathlib import Path
 
+import jax
 import numpy as np
-from common import CORES, machine, table, text, timed
+from common import CORES, ROOT, fresh, machine, pairs, spread, table, text, timed
 from contenders import CONTENDERS
-from workloads import FORMULAS, workload
+from workloads import workload
 
 import jax_meabc as jm
 
-PAIRS = 9
 OURS = ("run_batch", "jit(vmap(run))", "meabc_plus")
 LOOPS = ("pygmo", "SciPy DE", "NiaPy ABC")  # one run at a time, in a process for each core
-TARGET_PROBLEMS = ("f1", "f7", "f9", "f11", "f12", "f16", "rosenbrock", "rastrigin")
+ROWS = [("rosenbrock", 10), ("rosenbrock", 300), ("rastrigin", 30), ("fit", 30)]
+RUN_LENGTH = 20_000
+START = """
+import resource, time, jax, jax.numpy as jnp, numpy as np, jax_meabc as jm
+jax.config.update("jax_enable_x64", True)
+problem = jm.Problem(lambda x: jnp.sum(100 * (x[1:] - x[:-1]**2)**2 + (1 - x[:-1])**2), np.full(10, -5.), 10)
+"""
+ODE_FIT = """
+import diffrax
+def loss(rates):
+    term = diffrax.ODETerm(lambda t, y, k: jnp.stack([-k[0] * y[0], k[0] * y[0] - k[1] * y[1]]))
+    steps = {"saveat": diffrax.SaveAt(ts=jnp.arange(5.)), "stepsize_controller": diffrax.PIDController(1e-6, 1e-8)}
+    found = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 4, 0.1, jnp.array([1., 0]), rates, throw=False, **steps)
+    return jnp.sum((found.ys[:, 0] - jnp.exp(-jnp.arange(5.))) ** 2)
+problem = jm.Problem(loss, np.zeros(2), 5)
+"""
+FIRST_CALL = "t = time.process_time(); jm.run(0, problem, jm.{}(), max_evals=300); print(time.process_time() - t)"
+MEMORY = """
+jm.run_batch(range({}), problem, max_evals={})
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+"""
 
 
 @functools.lru_cache(maxsize=len(CONTENDERS))
 def solver(contender, name, dim):
-    return CONTENDERS[contender](name, dim)
+    solve = CONTENDERS[contender](name, dim)
+    solve(2 * CORES, 100)
+    return solve
 
 
 def rate(solve, seeds, budget):
@@ -36,188 +52,172 @@ def rate(solve, seeds, budget):
     return float(np.sum(evaluations)) / seconds / 1e6
 
 
-def budget_for(solve, seeds, seconds, least=100):
-    """A budget that takes about `seconds`. Finding it also compiles."""
-    solve(seeds, least)
-    budget = least
+def timer(contender, name, dim, seeds, seconds=0.5):
+    """Measures `rate` for about that long. Peers that take runs in turn get fewer, longer ones."""
+    solve, seeds = (
+        solver(contender, name, dim),
+        min(seeds, 2 * CORES) if contender in LOOPS else seeds,
+    )
+    solve(seeds, budget := 100)
     while (taken := timed(solve, seeds, budget)[0]) < seconds / 5 and budget < 200_000:
         budget *= 4
-    return int(np.clip(budget * seconds / taken, least, 200_000))
+    return functools.partial(
+        rate, solve, seeds, int(np.clip(budget * seconds / taken, 100, 200_000))
+    )
 
 
 def headline(options):
-    """Each contender in turn with one pygmo process, on 30-D Rosenbrock with 256 seeds."""
-    reference = solver("pygmo, 1 process", "rosenbrock", 30)
-
-    def row(contender):
-        solve = solver(contender, "rosenbrock", 30)
-        seeds = 16 if contender in (*LOOPS, "pygmo, 1 process") else 256  # their runs are apart
-        budget = budget_for(solve, seeds, 0.6)
-        pairs = np.array(
-            [(rate(solve, seeds, budget), rate(reference, 6, 200_000)) for _ in range(PAIRS)]
-        )
-        ratios = pairs[:, 0] / pairs[:, 1]
-        return (
-            contender,
-            np.median(pairs[:, 0]),
-            np.median(ratios),
-            f"{ratios.min():.2g} to {ratios.max():.2g}",
-        )
-
-    header = ["contender", "million evaluations/s", "× one pygmo process", "range"]
-    rows = table(headline.__doc__, header, map(row, options.contenders))
+    """30-D Rosenbrock, after compilation: each contender in turn with the reference."""
+    reference = timer(options.reference, "rosenbrock", 30, options.seeds)
+    found = {
+        c: pairs(timer(c, "rosenbrock", 30, options.seeds), reference) for c in options.contenders
+    }
+    rows = ((name, median, spread(ratios)) for name, (median, ratios) in found.items())
+    table(headline.__doc__, ["contender", "million evaluations/s", f"× {options.reference}"], rows)
     if options.chart:
-        chart(rows, options.chart)
+        chart({name: np.median(ratios) for name, (_, ratios) in found.items()}, options)
 
 
-def chart(rows, path):
+def chart(ratios, options):
     from matplotlib.figure import Figure
 
-    names, _, ratios, _ = zip(*sorted(rows, key=lambda row: row[2]), strict=True)
-    figure = Figure((7.5, 3.8), layout="constrained")
-    panel = figure.subplots()
-    bars = panel.barh(names, ratios, color=["#e08a00" if n in OURS else "#8795a8" for n in names])
-    panel.bar_label(bars, fmt="{:.2g}×", padding=3)
+    names = sorted(ratios, key=ratios.get)
+    figure = Figure((7.5, 3.4), layout="constrained")
+    panel, colours = figure.subplots(), ["#e08a00" if n in OURS else "#8795a8" for n in names]
+    panel.bar_label(
+        panel.barh(names, [*map(ratios.get, names)], color=colours), fmt="{:.2g}×", padding=3
+    )
     panel.spines[["top", "right"]].set_visible(False)
-    panel.set(xlabel="evaluations per second, relative to one pygmo process")
-    panel.set_title(f"30-D Rosenbrock, float64, 256 seeds, {CORES} CPU cores")
-    figure.savefig(path, dpi=110)
+    panel.set(xlabel=f"evaluations per second, relative to {options.reference} on the same cores")
+    panel.set_title(f"30-D Rosenbrock, {options.seeds} seeds, {CORES} CPU cores")
+    figure.savefig(options.chart, dpi=110)
 
 
-def grid(options):
-    """Millions of evaluations per second. A dash: too slow to time at that size."""
+def throughput(options):
+    """`run_batch` ÷ each peer, in evaluations a second. Every run makes 20,000."""
+    peers = [peer for peer in ("pygmo", "evosax PSO") if peer in options.contenders]
 
-    def rates(contender, name, dim):
-        solve, known = solver(contender, name, dim), np.inf
-        for seeds in options.seeds:
-            if seeds * 300 / (known * 1e6) > options.patience / 3:
-                yield None
-                continue
-            known = rate(solve, seeds, budget_for(solve, seeds, 0.12, least=300))
-            yield known
+    def row(name, dim, seeds):
+        def measure(contender):
+            solve = solver(contender, name, dim)
+            count = min(seeds, CORES) if contender in LOOPS and name == "fit" else seeds
+            repeats = int(
+                np.clip(0.3 / min(timed(solve, count, RUN_LENGTH)[0] for _ in range(2)), 1, 50)
+            )
+            return lambda: np.median([rate(solve, count, RUN_LENGTH) for _ in range(repeats)])
 
-    def rows():
-        for name, dim in itertools.product(FORMULAS, options.dims):
-            columns = [list(rates(contender, name, dim)) for contender in contenders]
-            yield from ((name, dim, *row) for row in zip(options.seeds, *columns, strict=True))
+        ours = measure("run_batch")
+        found = [pairs(ours, measure(peer), 5) for peer in peers]
+        return name, dim, seeds, found[0][0], *(spread(ratios) for _, ratios in found)
 
-    contenders = [each for each in options.contenders if each not in OURS[1:]]
-    table(grid.__doc__, ["objective", "variables", "seeds", *contenders], rows())
+    rows = (row(*each, seeds) for each in ROWS for seeds in (CORES, 16 * CORES))
+    table(throughput.__doc__, ["objective", "variables", "seeds", "million/s", *peers], rows)
+
+
+def short_runs(options):
+    """What surrounds the loop, on 30-D Rosenbrock."""
+    problem, plain = workload("rosenbrock", 30).problem, solver("run_batch", "rosenbrock", 30)
+    jitted = jax.jit(lambda seed: jm.run(seed, problem, max_evals=500))
+
+    def call(fn):
+        return lambda: np.median([timed(fn, seed)[0] for seed in range(30)])
+
+    def batch(solve, seeds, budget):
+        return functools.partial(rate, solve, seeds, budget)
+
+    measures = {
+        "8,192 runs of 500 ÷ 256 runs of 40,000, in evaluations a second": (
+            batch(plain, 8192, 500),
+            batch(plain, 256, 40_000),
+        ),
+        "one `run` of 500 from Python ÷ the same under `jit`, in time": (
+            call(lambda seed: jm.run(seed, problem, max_evals=500)),
+            call(jitted),
+        ),
+        "`meabc_plus` ÷ `meabc`, in evaluations a second": (
+            batch(solver("meabc_plus", "rosenbrock", 30), 32, 40_000),
+            batch(plain, 128, 40_000),
+        ),
+    }
+    rows = (
+        (name, spread(pairs(*both, 1) and pairs(*both, 7)[1])) for name, both in measures.items()
+    )
+    table(short_runs.__doc__, ["ratio", "median (range)"], rows)
 
 
 def target(options):
-    """Seconds to solve 100 seeds, after compilation (and with it); success rate if under 100%."""
-    left_out = ("jit(vmap(run))", "pygmo, 1 process", "objective alone")
-    contenders = [contender for contender in options.contenders if contender not in left_out]
+    """Expected milliseconds to 1e-5 in 10-D, with restarts; and the share of runs that succeed."""
+    contenders = [c for c in options.contenders if c not in ("jit(vmap(run))", "objective alone")]
 
     def cell(contender, name):
-        """A peer gets fewer seeds if it is slow (*), and a smaller budget if very slow (>)."""
-        solve, ours = solver(contender, name, None), contender in OURS
-        seeds = 100 if ours or contender == "evosax PSO" else CORES if contender in LOOPS else 10
-        compiling = timed(solve, seeds, 100)[0] - timed(solve, seeds, 100)[0]
-        pace = rate(solve, seeds, 1000) * 1e6 / seeds
-        budget = 200_000 if ours else int(min(200_000, options.patience * pace))
-        seconds, (_, best) = timed(solve, seeds, budget)
-        seconds, success = seconds * 100 / seeds, np.mean(best <= workload(name).target)
-        if budget < 200_000 and success < 1:
-            return f">{text(seconds)}"
-        shortfall = f", {success:.0%}" if success < 1 else ""
-        whole = text(seconds + max(compiling, 0))
-        return f"{text(seconds)}{'*' * (seeds < 100)} ({whole}){shortfall}"
+        """Each contender restarts at whichever of two budgets suits it better."""
+        solve, found = solver(contender, name, None), []
+        for budget in (20_000, 200_000):
+            seeds = 2 * CORES
+            while True:
+                solve(seeds, 100)
+                seconds, (_, best) = timed(solve, seeds, budget)
+                if seconds > options.seconds / 3 or seeds >= 256:
+                    break
+                seeds *= 4
+            solved = np.sum(best <= workload(name).target)
+            found.append((1e3 * seconds / solved if solved else np.inf, f"{solved}/{seeds}"))
+        time, share = min(found)
+        return f"{text(float(time))}, {share}" if time < np.inf else f"never, {share}"
 
-    rows = ((name, *(cell(each, name) for each in contenders)) for name in options.problems)
-    table(target.__doc__, ["problem", *contenders], rows)
-
-
-def fresh(*call):
-    """Seconds and peak MB for one call in a new process."""
-    done = subprocess.run(
-        [sys.executable, __file__, "--once", json.dumps(call)], capture_output=True, check=True
-    )
-    return json.loads(done.stdout)
-
-
-def once(contender, dim, seeds, budget):
-    problem = workload("rosenbrock", dim).problem  # starts JAX's backend, for every contender
-    if contender == "run":
-        seconds, _ = timed(lambda: jm.run(0, problem, max_evals=budget))
-    else:
-        seconds, _ = timed(solver(contender, "rosenbrock", dim), seeds, budget)
-    print(json.dumps([seconds, peak_megabytes()]))
-
-
-def peak_megabytes():
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    # On Linux, getrusage would report the parent's peak.
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    names = ("rosenbrock", "rastrigin", "ackley", "griewank")
+    rows = ((each, *(cell(each, name) for name in names)) for each in contenders)
+    table(target.__doc__, ["contender", *names], rows)
 
 
 def first_call(options):
-    """The first call in a new process, compilation included: 30-D Rosenbrock, 1,000 evaluations."""
-    contenders = [
-        "run",
-        *(c for c in options.contenders if c.startswith(("meabc", "evosax", "mutax"))),
-    ]
-    trials = np.median([[fresh(c, 30, 1, 1000) for c in contenders] for _ in range(3)], axis=0)
+    """CPU seconds of the first call in a new process."""
+    scripts = {
+        "`meabc`, 10-D Rosenbrock": START + FIRST_CALL.format("meabc"),
+        "`meabc_plus`, 10-D Rosenbrock": START + FIRST_CALL.format("meabc_plus"),
+        "`meabc_plus`, an ODE fit by diffrax": START + ODE_FIT + FIRST_CALL.format("meabc_plus"),
+    }
+
+    def row(name, script):
+        if not options.baseline:
+            return name, fresh(script, ROOT), None
+        seconds, ratios = pairs(
+            *(functools.partial(fresh, script, f) for f in (ROOT, options.baseline)), 3
+        )
+        return name, seconds, spread(ratios)
+
     table(
-        first_call.__doc__,
-        ["contender", "seconds", "peak MB"],
-        zip(contenders, *trials.T, strict=True),
+        first_call.__doc__, ["call", "seconds", "÷ baseline"], map(row, scripts, scripts.values())
     )
 
 
-def scaling(options):
-    """Ten times the work of 10-D Rosenbrock with 100 seeds of 20,000 evaluations."""
-
-    def seconds(dim=10, seeds=100, budget=20_000):
-        return timed(solver("run_batch", "rosenbrock", dim), seeds, budget)[0]
-
-    def row(change):
-        ratios = [seconds(**change) / seconds() for _ in range(PAIRS)]
-        sizes = {"dim": 10, "seeds": 100, "budget": 20_000} | change
-        return str(change or "none"), np.median(ratios), fresh("run_batch", *sizes.values())[1]
-
-    changes = [{}, {"seeds": 1000}, {"budget": 200_000}, {"dim": 100}]
-    table(scaling.__doc__, ["change", "× time", "peak MB"], map(row, changes))
-    large = [(30, 1000, 200_000), (10, 100_000, 2000)]
-    rows = ((*sizes, *fresh("run_batch", *sizes)) for sizes in large)
-    table(
-        "Large batches, compilation included",
-        ["variables", "seeds", "max_evals", "seconds", "peak MB"],
-        rows,
-    )
-
-    def on(workers):
-        problem = workload("rosenbrock", 30).problem
-        return timed(
-            lambda: jm.run_batch(np.arange(256), problem, max_evals=20_000, workers=workers)
-        )[0]
-
-    rows = ((n, np.median([on(1) / on(n) for _ in range(PAIRS)])) for n in range(2, CORES + 1))
-    table("Cores", ["workers", "× one worker's speed"], rows)
+def memory(options):
+    """Peak MB of `run_batch` on 10-D Rosenbrock, on Linux."""
+    sizes = [(100, 2000), (100, 200_000), (100_000, 500)]
+    rows = ((*size, fresh(START + MEMORY.format(*size), ROOT)) for size in sizes)
+    table(memory.__doc__, ["seeds", "max_evals", "peak MB"], rows)
 
 
-SECTIONS = {fn.__name__: fn for fn in (headline, grid, target, first_call, scaling)}
+SECTIONS = {
+    fn.__name__: fn for fn in (headline, throughput, short_runs, target, first_call, memory)
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sections", nargs="+", default=list(SECTIONS), choices=SECTIONS)
     parser.add_argument("--contenders", nargs="+", default=list(CONTENDERS), choices=CONTENDERS)
-    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 16, 256, 4096])
-    parser.add_argument("--dims", nargs="+", type=int, default=[10, 30, 300])
-    parser.add_argument("--problems", nargs="+", default=TARGET_PROBLEMS)
-    parser.add_argument("--patience", type=float, default=1.0, help="seconds for a slow peer")
+    parser.add_argument("--reference", default="pygmo", choices=CONTENDERS, help="for the headline")
+    parser.add_argument("--seeds", type=int, default=256, help="for the headline")
+    parser.add_argument("--seconds", type=float, default=1.5, help="for each cell of `target`")
+    parser.add_argument("--baseline", metavar="FOLDER", help="another checkout, for `first_call`")
     parser.add_argument("--chart", metavar="FILE", help="draw the headline")
+    parser.add_argument("--float32", action="store_true")
     parser.add_argument("--fast-cpu-loops", action="store_true", help="for every JAX contender")
-    parser.add_argument("--once", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.fast_cpu_loops:
         jm.enable_fast_cpu_loops()
-    if options.once:
-        once(*options.once)
-        return
+    jax.config.update("jax_enable_x64", not options.float32)
     print(machine())
     for name in options.sections:
         SECTIONS[name](options)

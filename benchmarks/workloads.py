@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 
 import common  # noqa: F401  (64-bit mode)
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,6 +37,16 @@ def rastrigin(xp, x):
     return xp.sum(x**2 - 10 * xp.cos(2 * np.pi * x) + 10, axis=-1)
 
 
+def ackley(xp, x):
+    waves = xp.exp(xp.mean(xp.cos(2 * np.pi * x), axis=-1))
+    return 20 + np.e - 20 * xp.exp(-0.2 * xp.sqrt(xp.mean(x**2, axis=-1))) - waves
+
+
+def griewank(xp, x):
+    waves = xp.prod(xp.cos(x / np.sqrt(np.arange(1, x.shape[-1] + 1))), axis=-1)
+    return 1 + xp.sum(x**2, axis=-1) / 4000 - waves
+
+
 def fit(xp, x):
     """Least squares on 512 observations."""
     matrix, observed = _observations(x.shape[-1])
@@ -54,17 +63,15 @@ def _observations(dim):
 FORMULAS = {
     "rosenbrock": (rosenbrock, -5, 10, "rosenbrock"),
     "rastrigin": (rastrigin, -5.12, 5.12, "rastrigin"),
+    "ackley": (ackley, -15, 30, "ackley"),
+    "griewank": (griewank, -600, 600, "griewank"),
     "fit": (fit, -1, 1, None),
 }
 
 
 @functools.cache
 def workload(name, dim=None):
-    """A formula in `dim` dimensions. Without `dim`, a problem with a target."""
-    if name not in FORMULAS:
-        facts = jm.problems.info(name)
-        compiled = jax.jit(jax.vmap(facts.objective))
-        return Workload(facts.problem(), lambda x: np.asarray(compiled(x)), error=facts.error)
+    """A formula in `dim` dimensions. Without `dim`, in 10 and with a target."""
     formula, low, high, twin = FORMULAS[name]
     lower, target = np.full(dim or 10, float(low)), None if dim else 1e-5
     problem = jm.Problem(functools.partial(formula, jnp), lower, high, target=target)

@@ -129,6 +129,16 @@ def product(first: Array, second: Array) -> Array:
     return lax.scan(add_terms, jnp.zeros((first.shape[1], second.shape[1]), first.dtype), groups)[0]
 
 
+def writable(tree: T, always: Array) -> T:
+    """`tree` for a loop to overwrite, where `always` is true but not known to be.
+
+    A GPU would copy each of a program's inputs by a launch of its own. These selects fuse.
+    """
+    if not is_for_accelerator():
+        return tree
+    return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
+
+
 def unrolled(body: Callable[[T], T], times: int, is_small: Callable[[], bool]) -> Callable[[T], T]:
     """A loop's body. For an accelerator, and if its copies would be small, all `times` of it."""
     if not (is_for_accelerator() and times <= 32 and is_small()):

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
+from scipy import optimize
 from support import DATA, assert_same, cube, keys, rosenbrock
 
 import jax_meabc as jm
+from jax_meabc.pytree import by_path
 
 PROBLEM = cube(rosenbrock)
 
@@ -51,6 +53,47 @@ def test_version_1_still_belongs_to_its_call(tmp_path):
     )
 
 
+def test_version_1_of_meabc_plus_keeps_what_it_had_learnt_and_goes_on(tmp_path):
+    problem, algorithm = cube(rosenbrock, inequalities=lambda x: x.sum() - 2), jm.meabc_plus()
+    (tmp_path / "job").write_bytes((DATA / "checkpoint-1" / "batch_plus.npz").read_bytes())
+    state, stored = (
+        by_path(jm.load(tmp_path / "job", problem, algorithm)),
+        np.load(tmp_path / "job"),
+    )
+    learnt = ("memory.strategy.gaussian", "memory.population.members", "memory.population.scales")
+    for name in stored:
+        if name.startswith(learnt) or not name.startswith(("memory", "header")):
+            np.testing.assert_array_equal(state[name], stored[name])
+    result = jm.run_batch(
+        [0, 1], problem, algorithm, max_evals=3000, history=6, checkpoint=tmp_path / "job"
+    )
+    np.testing.assert_array_equal(
+        result.history[:, :2], np.minimum.accumulate(state["history"], 1)[:, :2]
+    )
+    best = optimize.minimize(
+        optimize.rosen,
+        np.zeros(3),
+        constraints=optimize.LinearConstraint(np.ones(3), ub=2),
+        tol=1e-12,
+    )
+    np.testing.assert_allclose([*result.fun, *result.nfev], [best.fun] * 2 + [3000] * 2, rtol=1e-6)
+
+
+def test_version_2_still_opens_and_belongs_to_its_call(tmp_path):
+    """The fixture is of a run whose function raised at its 100th call."""
+    calls = []
+    problem = cube(jm.host(lambda x: calls.append(1) or optimize.rosen(x)))
+    for name in ("meabc", "meabc_plus"):
+        (tmp_path / name).write_bytes((DATA / "checkpoint-2" / f"{name}.npz").read_bytes())
+        state = jm.load(tmp_path / name, problem, jm.algorithms.get(name))
+        assert state.best.value == pytest.approx(optimize.rosen(np.array(state.best.x)))
+        result = jm.run(
+            0, problem, jm.algorithms.get(name), max_evals=300, checkpoint=tmp_path / name
+        )
+        assert result.fun < state.best.value
+    assert 0 < len(calls) < 520
+
+
 def test_damaged_and_foreign_files(saved):
     whole = saved.read_bytes()
     flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
@@ -65,7 +108,7 @@ def test_damaged_and_foreign_files(saved):
         saved.write_bytes(content)
         with pytest.raises(ValueError, match="not a jax-meabc checkpoint"):
             jm.load(saved, PROBLEM)
-    jm.files.write_archive(saved, {"format": "jax-meabc checkpoint", "version": 2}, {})
+    jm.files.write_archive(saved, {"format": "jax-meabc checkpoint", "version": 3}, {})
     with pytest.raises(ValueError, match="upgrade"):
         jm.load(saved, PROBLEM)
 

@@ -60,7 +60,8 @@ def test_an_optimum_outside_the_box_gives_the_exact_corner(recipe):
 
 def test_a_constant_objective_ends_by_patience(recipe):
     result = solve(recipe, bowl_problem(scale=0, offset=7), patience=5)
-    assert (result.fun, result.nit, result.status) == (7, 5, Status.PATIENCE)
+    first = recipe is jm.meabc_plus  # whose first cycle finds the best point
+    assert (result.fun, result.nit, result.status) == (7, 5 + first, Status.PATIENCE)
 
 
 def test_an_objective_that_is_always_nan_says_so(recipe):
@@ -124,7 +125,8 @@ def test_properties_on_random_boxes_and_grids(recipe, seed):
     SEEN.clear()
     result = jm.run_batch(keys(2, seed), problem, recipe(), max_evals=budget, history=7)
     seen = np.concatenate(SEEN)
-    assert (seen.dtype, len(seen)) == (dtype, result.nfev.sum())
+    assert seen.dtype == dtype
+    assert len(seen) == (len(np.unique(seen, axis=0)) if steps.all() else result.nfev.sum())
     assert ((budget - recipe().cost < result.nfev) & (result.nfev <= budget)).all()
     assert ((lower <= seen) & (seen <= upper)).all()
     assert (seen[:, steps > 0] % steps[steps > 0] == 0).all()

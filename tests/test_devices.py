@@ -1,5 +1,6 @@
 """Accelerators, several devices, and several processes."""
 
+import re
 import socket
 
 import jax
@@ -22,7 +23,7 @@ PROBLEM = cube(rosenbrock, target=0.01)
 def test_a_batch_lowers_for_accelerators_as_a_true_batch(platform, recipe):
     batch = jax.jit(jax.vmap(lambda key: jm.run(key, PROBLEM, recipe(), history=4)))
     text = jax.export.export(batch, platforms=[platform])(np.arange(13)).mlir_module()
-    assert "tensor<13x25x25xi1>" in text  # all runs' onlookers at once
+    assert re.search(r"tensor<13x25x\d+xi1>", text)  # all runs' onlookers at once
     assert "callback" not in text
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from jax_meabc import draws
+from jax_meabc.backend import octets
 
 N = 60_000
 
@@ -49,8 +50,7 @@ def test_a_crossover_always_takes_one_coordinate(words):
     assert (draws.crossover(words[:3], jnp.array(0.0), 6, float).sum(axis=1) == 1).all()
 
 
-def test_coarse_normals_are_close_to_normal():
-    key = draws.cycle_keys(jnp.array([1, 2], jnp.uint32), jnp.int32(0), 1)[0]
-    sample = np.ravel(draws.coarse_normals(key, 10_000, 7, float))
+def test_coarse_normals_are_close_to_normal(words):
+    sample = np.ravel(draws.coarse_normals(octets(words.T, 16), float))
     assert stats.kstest(sample, "norm").statistic < 0.01
     assert sample.var() == pytest.approx(1, abs=0.02)

@@ -130,3 +130,13 @@ def test_version_1_opens_and_reports_without_matplotlib(tmp_path, monkeypatch):
     assert jm.problems.get("f9").objective(again.cells["f9", "abc"].x[0]) == pytest.approx(
         again.cells["f9", "abc"].fun[0]
     )
+
+
+def test_a_version_1_study_of_meabc_plus_is_still_its_commands(tmp_path):
+    shutil.copytree(DATA / "study-1-plus", tmp_path / "study")
+    with pytest.warns(UserWarning, match="earlier meabc_plus"):
+        again = jm.study.run_study(
+            tmp_path / "study", ["f9"], ["meabc_plus"], runs=2, max_evals=500
+        )
+    stored = np.load(next((DATA / "study-1-plus" / "cells").iterdir()))
+    np.testing.assert_array_equal(again.cells["f9", "meabc_plus"].fun, stored["fun"])

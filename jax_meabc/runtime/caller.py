@@ -57,6 +57,7 @@ class Caller:
 
     Attributes:
         journal: The rows paid for, by their points' `names`, if they are to be remembered.
+        known: The rows that need no call. It may be the journal itself.
         aux: The `aux` of recent points, by their names without noise.
         paid: The points for which the function has returned, or been excused or skipped.
         skipped, first_skipped: The count and the first of the exceptions that became NaN.
@@ -65,6 +66,7 @@ class Caller:
     def __init__(self, host: Host, digest: Digest, halt: Halt, remembers: bool = False) -> None:
         self.host, self.digest, self._halt = host, digest, halt
         self.journal: dict[bytes, np.ndarray] | None = {} if remembers else None
+        self.known: dict[bytes, np.ndarray] = {}
         self.aux: dict[bytes, PyTree] = {}
         self.paid = self.skipped = 0
         self.first_skipped: BaseException | None = None
@@ -85,12 +87,14 @@ class Caller:
                 self._evaluate(rows, table, owed, request, None)
                 return
             named = names(request.points, request.shared, request.noise)
-            new = {named[row]: row for row in reversed(rows) if named[row] not in journal}
+            new = [row for row in rows if named[row] not in self.known]
+            if self.known is journal:
+                new = sorted({named[row]: row for row in reversed(new)}.values())
             try:
-                self._evaluate(sorted(new.values()), table, owed, request, named)
+                self._evaluate(new, table, owed, request, named)
             finally:
                 for row in rows:
-                    if (known := journal.get(named[row])) is not None:
+                    if (known := self.known.get(named[row])) is not None:
                         table[row], owed[row] = known, False
         except BaseException as error:
             self._halt.error = error

@@ -52,7 +52,9 @@ class Desk:
         self.is_spoilt = False
         self._inbox: queue.SimpleQueue[Any] | None = None
         self._aux: dict[int, PyTree] = {}
-        self._restored = {place: set[bytes]() for place in self.callers}
+        for caller in self.callers.values():
+            if self._lasts and caller.journal is not None:
+                caller.known = caller.journal
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[Job]:
@@ -108,10 +110,9 @@ class Desk:
                 objective.aux.clear()
         if self._lasts or self.is_spoilt:
             return
-        for place, caller in self.callers.items():
-            restored = self._restored[place]  # which may belong to a run that is yet to come
-            for name in set(caller.journal or ()) - restored:
-                caller.journal.pop(name, None)  # type: ignore[union-attr]
+        for caller in self.callers.values():
+            if caller.journal:
+                caller.journal.clear()
 
     def aux(self, run: int, x: PyTree, args: PyTree) -> PyTree:
         """That of a run's best point. One that was found before this call costs an evaluation."""
@@ -121,9 +122,8 @@ class Desk:
         noise = np.zeros((1, 2), np.uint32) if self._job.problem.noisy else None
         shared = () if args is None else (args,)
         request = Request(x, shared, noise, np.ones(1, bool), as_numpy(self._job.problem.tolerance))
-        if objective.journal is not None and name not in objective.aux:
-            objective.journal.pop(name, None)
         if name not in objective.aux:
+            objective.known.pop(name, None)
             objective.fill(*objective.blank(request), request)
         return objective.aux.get(name)
 
@@ -131,7 +131,7 @@ class Desk:
         """What has been paid for and may be asked for again, as arrays for a checkpoint."""
         arrays = {}
         for place, caller in self.callers.items():
-            if entries := dict(caller.journal or {}):
+            if entries := caller.known | (caller.journal or {}):
                 joined = np.frombuffer(b"".join(entries), np.uint8)
                 arrays[f"{place}.names"] = joined.reshape(-1, NAME_BYTES)
                 arrays[f"{place}.rows"] = np.array(list(entries.values()))
@@ -139,7 +139,6 @@ class Desk:
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         for place, caller in self.callers.items():
-            if caller.journal is not None and f"{place}.names" in arrays:
+            if f"{place}.names" in arrays:
                 named = [name.tobytes() for name in arrays[f"{place}.names"]]
-                caller.journal.update(zip(named, arrays[f"{place}.rows"], strict=True))
-                self._restored[place] = set(named)
+                caller.known.update(zip(named, arrays[f"{place}.rows"], strict=True))

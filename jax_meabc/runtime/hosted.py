@@ -5,7 +5,6 @@ calls back from its compiled loop.
 """
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jax_meabc import backend
 from jax_meabc.colony import Colony
 from jax_meabc.model.host import Request
 from jax_meabc.phases.rounds import width_for
-from jax_meabc.pytree import PyTree, plain_types, replace
+from jax_meabc.pytree import PyTree, replace
 from jax_meabc.runtime.desk import Desk
 from jax_meabc.runtime.packing import Packing
 from jax_meabc.runtime.plan import Plan
@@ -68,78 +67,106 @@ def with_callbacks(advance: Advance, job: Job, desk: Desk, attended: bool) -> Ad
     return safely
 
 
-def _round_function(structure: Any, packing: Packing) -> Callable[..., PyTree]:
-    """Absorb the first `count` of the waiting points, and say which wait next."""
+class _Relay:
+    """A round as a function of few arrays: the job's numbers, its args, the state, and a message.
+
+    A message holds the functions' rows and the count of them to absorb. The answer holds the next
+    points, which of them are live, and whether the cycle has changed.
+    """
+
+    def __init__(self, job: Job, state: Colony, sizes: dict[int, int]) -> None:
+        width, dtype = width_for(job.algorithm.width, job.problem.dim), job.problem.dtype
+        rows = {place: np.zeros((width, size), dtype) for place, size in sizes.items()}
+        self.first_message = rows, np.array(BEGIN, dtype)
+        self.job, self.state = Packing(_without_args(job)), Packing(state)
+        self.message = Packing(self.first_message)
+        self.answer = Packing(
+            (np.zeros((width, job.problem.dim), dtype), np.zeros(width + 1, dtype))
+        )
 
     @backend.form(accelerator=False)
-    def one_round(leaves: list[Any], state: list[Array], sent: Any, count: Array) -> PyTree:
-        job, colony = structure.unflatten(leaves), packing.unpack(state)
-        task, search = job.task, job.algorithm.search
+    def __call__(
+        self, numbers: list[Array], args: PyTree, state: list[Array], message: list[Array]
+    ) -> PyTree:
+        job, before = self.job.unpack(numbers).with_args(args), self.state.unpack(state)
+        task, search, (sent, count) = job.task, job.algorithm.search, self.message.unpack(message)
 
         def absorbed(colony: Colony) -> Colony:
             x = rounds.waiting(colony.memory["pending"], task)
             outputs = task.measure(x, rounds.noise_keys(colony, task), sent=sent)
-            live = rounds.live_rows(colony, task, count)
+            live = rounds.live_rows(colony, task, count.astype(jnp.int32))
             return history.recorded(rounds.told(colony, outputs, live, search, task))
 
-        colony = lax.cond(count == BEGIN, lambda blank: started(job, blank), absorbed, colony)
-        points = task.box.unflatten(rounds.waiting(colony.memory["pending"], task))
-        live = rounds.live_rows(colony, task, room(job, colony))
-        request = task.request(points, rounds.noise_keys(colony, task), live)
-        return (
-            packing.pack(colony),
-            points,
-            request.noise,
-            jnp.append(live.astype(jnp.int32), colony.nit),
+        colony = lax.cond(count == BEGIN, lambda blank: started(job, blank), absorbed, before)
+        x, keys = rounds.waiting(colony.memory["pending"], task), rounds.noise_keys(colony, task)
+        flags = jnp.append(
+            rounds.live_rows(colony, task, room(job, colony)), colony.nit > before.nit
         )
+        answer = self.answer.pack((task.box.decode(x), flags.astype(x.dtype)))
+        return self.state.pack(colony), answer, None if keys is None else jax.random.key_data(keys)
 
-    return one_round
+
+def _without_args(job: Job) -> Job:
+    return replace(job, problem=replace(job.problem, args=None))
 
 
 def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) -> Advance:
     """The program holds no callback, so JAX's persistent cache can keep it."""
-    like, problem = plain_types(_first(states)), job.problem
-    packing, width = Packing(like), width_for(job.algorithm.width, problem.dim)
-    leaves, structure = jax.tree.flatten(job.with_args(_first(args)))
-    nothing = {p: np.zeros((width, c.digest.size), problem.dtype) for p, c in desk.callers.items()}
-    inputs = (leaves, packing.pack(_first(states)), nothing, np.int32(BEGIN))
-    sharding, tolerance = plan.sharding(by_run=False), np.asarray(problem.tolerance)
+    job, state = jax.device_get((job.with_args(_first(args)), _first(states)))
+    variables = Packing(job.problem.lower)
+    relay = _Relay(
+        job, state, {place: caller.digest.size for place, caller in desk.callers.items()}
+    )
+    numbers, sharding = (
+        plan.place(relay.job.pack(_without_args(job)), by_run=False),
+        plan.sharding(by_run=False),
+    )
+    inputs = (
+        numbers,
+        job.problem.args,
+        relay.state.pack(state),
+        relay.message.pack(relay.first_message),
+    )
 
     def make() -> Any:
-        function = _round_function(structure, packing)
         small = plan.devices[0].platform == "cpu" and not job.jax_functions
-        return fastest(function, inputs, small, in_shardings=sharding, out_shardings=sharding)
+        return fastest(relay.__call__, inputs, small, in_shardings=sharding, out_shardings=sharding)
 
-    one_round = kept(("rounds", plan, structure), (like, inputs), make).lower(*inputs).compile()
+    one_round = kept(("rounds", plan), (job, state), make).lower(*inputs).compile()
 
     def advance(args: PyTree, states: Colony, cycles: Any) -> Result:
         own, end = job.with_args(_first(args)), time.monotonic() + SLICE_SECONDS
-        shared = () if own.problem.args is None else (jax.device_get(own.problem.args),)
-        leaves, first = plan.place(jax.tree.leaves(own), by_run=False), states.nit[0]
-        state, sent, count = packing.pack(_first(states)), nothing, BEGIN
+        data, left = plan.place(own.problem.args, by_run=False), int(cycles)
+        shared = () if data is None else (jax.device_get(data),)
+        state, (sent, count) = relay.state.pack(_first(states)), relay.first_message
 
-        def fetched(state: list[Array]) -> Colony:
-            return packing.unpack([np.asarray(vector) for vector in state])
+        def told(count: Any) -> PyTree:
+            return one_round(
+                numbers, data, state, relay.message.pack((sent, np.array(count, job.problem.dtype)))
+            )
 
         while True:
-            state, points, noise, flags = one_round(leaves, state, sent, np.int32(count))
-            flags = np.asarray(flags)
-            live, is_late = flags[:-1] > 0, count != BEGIN and time.monotonic() > end
-            if flags[-1] - first >= cycles or is_late or not live.any():
-                return _reported(own, colony := fetched(state), colony)
-            points, sent, missing = jax.tree.map(np.asarray, points), {}, False
+            state, answer, noise = told(count)
+            x, flags = relay.answer.unpack([np.asarray(answer[0])])
+            live, left = flags[:-1] > 0, left - int(flags[-1])
+            if left <= 0 or (count != BEGIN and time.monotonic() > end) or not live.any():
+                return _reported(own, colony := relay.state.unpack(jax.device_get(state)), colony)
+            points, sent, missing, count = (
+                variables.unpack([x]),
+                {},
+                np.zeros_like(live),
+                np.count_nonzero(live),
+            )
             for place, caller in desk.callers.items():
                 words = None if noise is None or place else np.asarray(noise)
-                request = Request(points, shared, words, live, tolerance)
+                request = Request(points, shared, words, live, job.problem.tolerance)
                 sent[place], owed = caller.blank(request)
                 caller.fill(sent[place], owed, request)
-                missing = missing | owed
-            count = np.count_nonzero(live)
-            if np.any(missing):
+                missing |= owed
+            if missing.any():
                 break
-        desk.is_spoilt = True
-        counts = [np.count_nonzero(live[: np.argmax(missing)]), count]
-        sound, spoilt = (fetched(one_round(leaves, state, sent, np.int32(n))[0]) for n in counts)
-        return _salvaged(own, sound, spoilt, count - counts[0] - np.count_nonzero(missing))
+        desk.is_spoilt, done = True, np.count_nonzero(live[: missing.argmax()])
+        sound, spoilt = (relay.state.unpack(jax.device_get(told(n)[0])) for n in (done, count))
+        return _salvaged(own, sound, spoilt, count - done - np.count_nonzero(missing))
 
     return advance

@@ -1,6 +1,5 @@
 """A tree of many small arrays as one vector for each dtype. A call pays for each array."""
 
-import itertools
 import math
 from typing import Any
 
@@ -14,23 +13,27 @@ class Packing:
 
     def __init__(self, like: PyTree) -> None:
         leaves, self._structure = jax.tree.flatten(like)
-        self._shapes = [leaf.shape for leaf in leaves]
-        self._members: dict[Any, list[int]] = {}
-        for number, leaf in enumerate(leaves):
-            self._members.setdefault(leaf.dtype, []).append(number)
+        ends: dict[Any, int] = {}
+        self._places = []
+        for leaf in leaves:
+            start = ends.get(leaf.dtype, 0)
+            ends[leaf.dtype] = start + math.prod(leaf.shape)
+            self._places.append(
+                (list(ends).index(leaf.dtype), slice(start, ends[leaf.dtype]), leaf.shape)
+            )
+        self._count = len(ends)
 
     def pack(self, tree: PyTree) -> list[Any]:
-        leaves, xp = jax.tree.leaves(tree), array_module(tree)
-        return [
-            xp.concatenate([leaves[number].reshape(-1) for number in members])
-            for members in self._members.values()
-        ]
+        leaves = jax.tree.leaves(tree)
+        groups: list[list[Any]] = [[] for _ in range(self._count)]
+        for leaf, (vector, _, _) in zip(leaves, self._places, strict=True):
+            groups[vector].append(leaf.reshape(-1))
+        return list(map(array_module(leaves).concatenate, groups))
 
     def unpack(self, vectors: list[Any]) -> PyTree:
-        leaves: list[Any] = [None] * len(self._shapes)
-        for vector, members in zip(vectors, self._members.values(), strict=True):
-            ends = list(itertools.accumulate(math.prod(self._shapes[number]) for number in members))
-            parts = array_module(vector).split(vector, ends[:-1])
-            for number, part in zip(members, parts, strict=True):
-                leaves[number] = part.reshape(self._shapes[number])
-        return self._structure.unflatten(leaves)
+        """Leading axes of the vectors become those of every leaf."""
+        batch = vectors[0].shape[:-1]
+        return self._structure.unflatten(
+            vectors[vector][..., part].reshape(batch + shape)
+            for vector, part, shape in self._places
+        )

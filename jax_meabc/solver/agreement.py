@@ -9,6 +9,7 @@ from jax_meabc.colony import Colony
 from jax_meabc.model.box import Box
 from jax_meabc.model.task import Points
 from jax_meabc.phases.rounds import Block, Hearing
+from jax_meabc.phases.searches.newton import is_polished
 from jax_meabc.solver.history import standing
 
 AGREEING = 3
@@ -19,17 +20,30 @@ LEAST_EVALS = 300  # for each variable, up to 10
 COARSEST, FINEST = 1e-3, 1e-6
 
 
+def _are_close(point: Points, best: Points, box: Box) -> Array:
+    size = jnp.minimum(box.width, 10 * jnp.maximum(abs(best.x), 1))
+    return jnp.all(abs(point.x - best.x) <= 1e-3 * size)
+
+
 class Tally(NamedTuple):
     endings: Array  # the best values at which starts have ended, in order
+    leader: Points  # the run's best, a block ago
     tolerances: Array  # relative and absolute
     spread: Array  # the typical difference of values, in the first block that had any
 
     @classmethod
-    def empty(cls, tolerances: Array) -> "Tally":
-        return cls(jnp.full(AGREEING, jnp.inf, tolerances.dtype), tolerances, 0 * tolerances[0])
+    def empty(cls, tolerances: Array, best: Points) -> "Tally":
+        return cls(
+            jnp.full(AGREEING, jnp.inf, tolerances.dtype), best, tolerances, 0 * tolerances[0]
+        )
 
-    def after(self, block: Block, ending: Array) -> "Tally":
-        ahead = jnp.concatenate([ending[None], jnp.maximum(ending, self.endings[:-1])])
+    def after(self, block: Block, ending: Array, best: Points, box: Box) -> "Tally":
+        # Starts that bore out a point still bear it out once it is polished.
+        follows = (self.endings <= self.leader.value + self.margin(self.leader.value)) & (
+            self.endings < jnp.inf
+        )
+        endings = jnp.where(follows & _are_close(self.leader, best, box), best.value, self.endings)
+        ahead = jnp.concatenate([ending[None], jnp.maximum(ending, endings[:-1])])
         above = block.points.value - block.top.value
         apart = (above > 0) & (above < jnp.inf)
         logs = jnp.log(jnp.where(apart, above, 1)).sum() / jnp.maximum(apart.sum(), 1).astype(
@@ -37,7 +51,8 @@ class Tally(NamedTuple):
         )
         spread = jnp.where(apart.any(), jnp.exp(logs), 0)
         return Tally(
-            jnp.minimum(self.endings, ahead),
+            jnp.minimum(endings, ahead),
+            best,
             self.tolerances,
             jnp.where(self.spread > 0, self.spread, spread),
         )
@@ -48,21 +63,16 @@ class Tally(NamedTuple):
 
     def hearing(self, point: Points, best: Points, box: Box) -> Hearing:
         """A point echoes the best by nearly its value, or by being so close that it soon would."""
-        size = jnp.minimum(box.width, 10 * jnp.maximum(abs(best.x), 1))
-        close, above = (
-            jnp.all(abs(point.x - best.x) <= 1e-3 * size),
-            point.value - best.value,
+        margin = self.margin(best.value)
+        margin = jnp.where(
+            _are_close(point, best, box), jnp.maximum(10 * COARSEST * self.spread, margin), margin
         )
-        level = above <= jnp.where(
-            close,
-            jnp.maximum(10 * COARSEST * self.spread, self.margin(best.value)),
-            self.margin(best.value),
-        )
+        level = point.value - best.value <= margin
         level &= True if point.violation is None else point.violation == 0
         return Hearing(level, self.endings[0] - self.margin(best.value))
 
     def agrees(self, colony: Colony) -> Array:
         """A function that has so far been flat may still hide a needle, so it never agrees."""
         best, tried = standing(colony), colony.nfev >= LEAST_EVALS * min(len(colony.best.x), 10)
-        settled = (self.spread > 0) & (best < jnp.inf) & (colony.stalled > 0)
+        settled = (self.spread > 0) & (best < jnp.inf) & (colony.stalled > 0) & is_polished(colony)
         return tried & settled & (self.endings[-1] <= best + self.margin(best))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_meabc import draws
+from jax_meabc import backend, draws
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony, better
 from jax_meabc.model.checks import MAX_EVALS
@@ -72,6 +72,7 @@ def cycle(colony: Colony, task: Task, algorithm: Algorithm) -> Colony:
         def one_round(_: Array, colony: Colony) -> Colony:
             return rounds.one_round(colony, search, task, jnp.int32(MAX_EVALS))
 
+        colony = backend.writable(colony, colony.nit >= 0)
         return lax.fori_loop(0, rounds.rounds_in_cycle(task), one_round, colony)
     phase_keys = draws.cycle_keys(colony.key, colony.nit + 1, len(algorithm.phases))
     after = run_all(algorithm.phases, colony, phase_keys, task)

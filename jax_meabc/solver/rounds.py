@@ -53,7 +53,7 @@ def opened(colony: Colony, task: Task, agreement: Array | None) -> Colony:
     size, zero, no = block_size(task), jnp.int32(0), jnp.bool_(False)
     x = task.box.confine(_opening(colony, zero, _dice(colony, zero, task), task))
     outputs = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), task.outputs_like(size))
-    tally = None if agreement is None else Tally.empty(jnp.asarray(agreement))
+    tally = None if agreement is None else Tally.empty(jnp.asarray(agreement), colony.best)
     return colony.remember(pending=Pending(x, outputs, zero, zero, no, no, tally))
 
 
@@ -112,7 +112,11 @@ def _next_block(colony: Colony, search: Search, task: Task) -> Colony:
         colony,
     )
     if pending.tally is not None:
-        colony = colony.remember(pending=pending._replace(tally=pending.tally.after(block, ending)))
+        colony = colony.remember(
+            pending=pending._replace(
+                tally=pending.tally.after(block, ending, colony.best, task.box)
+            )
+        )
     return proposed(colony, pending.number + 1, search, task)
 
 

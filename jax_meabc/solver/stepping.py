@@ -13,7 +13,7 @@ from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
 from jax_meabc.model.problem import Problem
 from jax_meabc.model.recorded import recorded
-from jax_meabc.phases.rounds import width_for
+from jax_meabc.phases.rounds import block_for, width_for
 from jax_meabc.pytree import PyTree, array_module, is_traced, plain_types, replace
 from jax_meabc.solver import history, keys, rounds
 from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state, cycle, with_sources
@@ -81,6 +81,10 @@ def _in_rounds(state: Colony, problem: Problem, algorithm: Algorithm | None) -> 
     check_state(state, job)
     if np.ndim(state.nfev):
         raise ValueError("ask and tell take the state of one run; map them with jax.vmap")
+    if len(state.memory["pending"].x) != block_for(width_for(job.algorithm.width, problem.dim)):
+        raise ValueError(
+            "the state was made with another width; pass the same algorithm to every call"
+        )
     return job
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_meabc import draws
+from jax_meabc.backend import bounded_while
 from jax_meabc.colony import Colony, in_order, ranks
 from jax_meabc.model import checks
 from jax_meabc.model.task import Points, Task
@@ -104,10 +105,11 @@ class PatternSearch:
     def search(self, colony: Colony, task: Task) -> Colony:
         """One cycle's share of a search. Its result, if a gain, replaces the middle source."""
         end = colony.nfev + self.cost(colony.size)
-        colony, search = lax.while_loop(
+        colony, search = bounded_while(
             lambda carry: (carry[1].rest == 0) & (carry[0].nfev < end),
             lambda carry: self.explore(*carry, task),
             (colony, colony.memory["pattern"]),
+            self.cost(colony.size),
         )
         order = in_order(ranks(colony.sources, colony.slack), colony.size // 2 + 1)
         gained = (search.rest > 0) & colony.prefers(search.base, colony.sources[order[0]])

@@ -86,7 +86,10 @@ class Descent(NamedTuple):
         ends = (new.pace < jnp.where(patient, HOPELESS / 20, HOPELESS).astype(gain.dtype)) | (
             new.failures >= MAX_FAILURES
         )
-        return new.ended_if(ends)
+        # From a point that is nearly the minimum, the first steps are far too long.
+        seeks_scale = (new.failures == new.age) & (new.age < 2 * MAX_FAILURES) & (behind == 0)
+        pace = jnp.where(seeks_scale, FIRST_PACE, new.pace)
+        return new._replace(pace=pace).ended_if(ends & ~seeks_scale)
 
     def _taught(self, new: "Descent", moved: Model, trial: Trial) -> "Descent":
         """A full step that misses has still measured the curvature, so the next is full too."""

@@ -132,7 +132,7 @@ class MatrixAdaptation:
         return 3 if task.problem.noisy else 1  # its mean averages the noise away
 
     def head_start(self, task: Task) -> int:
-        plain = not (task.problem.least_squares or task.constrained)
+        plain = not (task.problem.least_squares or task.problem.noisy or task.constrained)
         return 120 * task.box.dim * plain
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
@@ -190,10 +190,13 @@ class MatrixAdaptation:
         longest = 20 * (task.box.dim + 3) ** 2 * jnp.sqrt(schedule.blocks.astype(z.dtype) / len(z))
         over |= complete & (age > longest) & (not task.problem.noisy)
         over |= block.confirms(episode.best.value, colony)
-        if task.problem.noisy:  # stalled within the noise of the lead, it needs more samples
+        if (
+            task.problem.noisy
+        ):  # stalled within the noise of the lead, it needs more samples, further apart
             close = episode.best.value - colony.best.value <= (values.max() - values.min()) / 2
             grows = complete & (episode.idle > 1) & close & ~lost
             grows &= schedule.blocks < _most_blocks(task)
+            gaussian = gaussian._replace(sigma=jnp.where(grows, 2 * gaussian.sigma, gaussian.sigma))
             schedule = schedule._replace(blocks=schedule.blocks * jnp.where(grows, np.int32(2), 1))
             episode, over = episode._replace(idle=jnp.where(grows, 0, episode.idle)), over & ~grows
 

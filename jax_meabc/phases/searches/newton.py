@@ -39,9 +39,17 @@ class Campaign(NamedTuple):
     descent: Descent
     starts: Array  # so far
     began_at_best: Array
+    leads: Array  # whether the best point is this descent's
     is_independent: Array  # whether the start owed nothing to another search or descent
     settled: Array  # the best value that a descent has begun at or found
     whole: Iteration | None
+
+
+def is_polished(colony: Colony) -> Array:
+    """Whether a descent from the best point is neither due nor under way."""
+    if (campaign := colony.memory.get("newton")) is None:
+        return jnp.bool_(True)
+    return (campaign.settled == colony.best.value) & (campaign.descent.is_over | ~campaign.leads)
 
 
 def _parts(task: Task) -> int:
@@ -88,6 +96,7 @@ class Newton:
 
     Attributes:
         openers: The independent descents that it makes before any other search gets a turn.
+            With any, it also finishes each descent from the best point in one go.
     """
 
     openers: Any = 0
@@ -112,7 +121,8 @@ class Newton:
 
     def goes_free(self, colony: Colony) -> Array:
         campaign = colony.memory["newton"]
-        return campaign.starts + campaign.descent.is_over.astype(jnp.int32) <= self.openers
+        opens = campaign.starts + campaign.descent.is_over.astype(jnp.int32) <= self.openers
+        return opens | ((self.openers > 0) & campaign.leads & ~campaign.descent.is_over)
 
     def only_refines(self, colony: Colony) -> Array:
         return colony.memory["newton"].began_at_best
@@ -129,7 +139,7 @@ class Newton:
             whole = Iteration(jnp.zeros((count, len(x)), x.dtype), table, zero)
         descent = Descent.at(Model.blank(x, like), ~no)
         return colony.remember(
-            newton=Campaign(descent, zero, no, no, jnp.full_like(x[0], jnp.inf), whole)
+            newton=Campaign(descent, zero, no, no, no, jnp.full_like(x[0], jnp.inf), whole)
         )
 
     def iteration(self, colony: Colony, dice: Dice, task: Task) -> tuple[Campaign, Array]:
@@ -152,6 +162,7 @@ class Newton:
             new = Campaign(
                 old.descent._replace(model=model),
                 old.starts + 1,
+                at_best,
                 at_best,
                 is_independent,
                 best.value,
@@ -190,6 +201,7 @@ class Newton:
             descent=select(
                 first, opened, descent.after(moved, tried, ladder, best, old.starts <= self.openers)
             ),
+            leads=own | (old.leads & (old.settled == best.value)),
             settled=jnp.where(own, best.value, old.settled),
         )
 
@@ -213,7 +225,7 @@ class Newton:
             learnt = self.learnt(colony, whole.x, table, task, block.outputs)
             new = select(whole.part == 0, learnt, old)._replace(whole=whole)
         model, runs = new.descent.model, ~old.descent.is_over
-        arrived = runs & ~new.began_at_best & block.confirms(model.value, colony)
+        arrived = runs & ~new.leads & block.confirms(model.value, colony)
         new = new._replace(descent=new.descent.ended_if(arrived))
         violation = None
         if (limits := model.limits) is not None:

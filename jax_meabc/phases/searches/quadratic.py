@@ -76,18 +76,25 @@ def multipliers(
         table, side = state.table, state.side
         # For a free row the table gives its level, and for a held one minus its multiplier.
         answer = applied(table, jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0)))
-        wrong = side * answer
+        target = jnp.where(side == 0, 0, -answer)
+        # Multipliers move only until one would change its sign, which rules out cycling.
+        turns = side * target < 0
+        shares = jnp.where(turns, state.pulls / jnp.where(turns, state.pulls - target, 1), 2)
         broken = jnp.where((side == 0) & (size > 0), jnp.maximum(answer - upper, lower - answer), 0)
-        index = lax.argmax(jnp.where(wrong.max() > 0, wrong, broken), 0, jnp.int32)
+        index = lax.argmax(jnp.where(turns.any(), -shares, broken), 0, jnp.int32)
         joins = jnp.where(answer > upper, 1, -1).astype(side.dtype)
         here = jnp.arange(count, dtype=jnp.int32) == index
         return _Pivoting(
             table=exchanged(table, index),
             side=jnp.where(here, jnp.where(side == 0, joins, 0), side),
-            pulls=jnp.where(side == 0, 0, -answer),
-            is_done=~(jnp.maximum(wrong, broken).max() > 0),
+            pulls=jnp.where(
+                turns.any(),
+                state.pulls + jnp.maximum(shares.min(), 0) * (target - state.pulls),
+                target,
+            ),
+            is_done=~turns.any() & ~(broken.max() > 0),
         )
 
     table = scale[:, None] * coupling * scale[None] + give * jnp.eye(count, dtype=slope.dtype)
     start = _Pivoting(table, jnp.zeros_like(lower), jnp.zeros_like(lower), jnp.bool_(False))
-    return scale * bounded_while(lambda s: ~s.is_done, pivot, start, 3 * len(slope) + 6).pulls
+    return scale * bounded_while(lambda s: ~s.is_done, pivot, start, 4 * len(slope) + 12).pulls

@@ -1,0 +1,100 @@
+"""What XLA's CUDA compiler makes of each algorithm: 1,024 seeds of 30-D Rosenbrock in float32.
+
+No GPU is needed and nothing runs, so these are counts and not times. It takes `jax-cuda13-pjrt`,
+and CUDA 13's ptxas and libdevice.
+"""
+
+import argparse
+import importlib.util
+import sys
+
+import cuda_compiler  # first, because it chooses JAX's platform
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import table
+from workloads import rosenbrock
+
+import jax_meabc as jm
+from jax_meabc.solver.loop import BLOCK
+
+jax.config.update("jax_enable_x64", False)
+
+SEEDS = jax.ShapeDtypeStruct((1024,), np.int32)
+PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
+CEILINGS = {"meabc": 0.9, "meabc_plus": 3.0}  # launches for each evaluation
+PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
+UNAVAILABLE = 77  # the exit code
+
+
+def stepping(name):
+    """One cycle of all the runs, the shapes of its inputs, and its evaluations for each run."""
+    algorithm = jm.algorithms.get(name)
+    step = jax.vmap(lambda state: jm.step(state, PROBLEM, algorithm))
+    states = jax.eval_shape(jax.vmap(lambda seed: jm.init(seed, PROBLEM, algorithm)), SEEDS)
+    return step, states, algorithm.cost - (algorithm.search is None)  # a scout is rare
+
+
+def running(name):
+    """The whole run. Its loop makes `BLOCK` cycles in each trip."""
+    run = jax.vmap(lambda seed: jm.run(seed, PROBLEM, jm.algorithms.get(name)).x)
+    return run, SEEDS, BLOCK * stepping(name)[2]
+
+
+def generation(name):
+    from contenders import POPULATION, evosax_parts
+
+    start, advance = evosax_parts(PEERS[name], PROBLEM)
+    carry = jax.eval_shape(jax.vmap(lambda seed: start(jax.random.key(seed))), SEEDS)
+    return jax.vmap(advance), carry, POPULATION
+
+
+def row(card, name, program):
+    fn, shapes, evaluations = {"step": generation if name in PEERS else stepping, "run": running}[
+        program
+    ](name)
+    counts, cycles = cuda_compiler.counted(card, fn, shapes), BLOCK if program == "run" else 1
+    each = counts.launches / cycles, counts.launches / evaluations, counts.waits / cycles
+    return (
+        card,
+        name,
+        program,
+        *each,
+        counts.open_loops,
+        counts.bytes / cycles / 1e6,
+        counts.seconds,
+    )
+
+
+def broken(card, name, program, launches, each, waits, loops, *rest):
+    """Only a run's outer loop may be of unknown length, or wait for the host."""
+    outer = int(program == "run")
+    return each > CEILINGS.get(name, np.inf) or loops > outer or waits > outer / BLOCK
+
+
+def main():
+    peers = list(PEERS) if importlib.util.find_spec("evosax") else []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cards", nargs="+", default=list(cuda_compiler.CARDS))
+    parser.add_argument("--algorithms", nargs="+", default=[*jm.algorithms.RECIPES, *peers])
+    options = parser.parse_args()
+    try:
+        cuda_compiler.counted(options.cards[0], jnp.sin, jnp.ones(2))
+    except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
+        print(f"XLA's CUDA compiler is not available: {error}", file=sys.stderr)
+        return UNAVAILABLE
+    rows = (
+        row(card, name, program)
+        for card in options.cards
+        for name in options.algorithms
+        for program in (("step", "run") if name in CEILINGS else ("step",))
+    )
+    header = ["card", "algorithm", "jit(vmap(·))", "launches a cycle", "for each evaluation"]
+    header += ["waits a cycle", "open loops", "MB a cycle", "seconds to compile"]
+    found = table(f"The compiler's counts, JAX {jax.__version__}", header, rows)
+    over = [" ".join(each[:3]) for each in found if each[1] not in PEERS and broken(*each)]
+    return f"over the ceiling: {', '.join(over)}" if over else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
