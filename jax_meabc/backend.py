@@ -120,7 +120,7 @@ def product(first: Array, second: Array) -> Array:
         first, second = once((first, second))
         return once((first[:, :, None] * second[:, None]).sum(axis=0))
 
-    def add_terms(total: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_terms(total: Array, rows: tuple[Array, ...]) -> tuple[Array, None]:
         a, b = rows
         return sum((a[i, :, None] * b[i, None] for i in range(_TERMS)), total), None
 

@@ -24,7 +24,11 @@ def _is_numbers(value: Any) -> bool:
 def _as_arrays(name: str, tree: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else array_module(leaf).asarray(leaf)
-        kinds = (jnp.floating, jnp.integer, *([jnp.bool_] if name == "log" else []))
+        kinds: tuple[Any, ...] = (
+            jnp.floating,
+            jnp.integer,
+            *([jnp.bool_] if name == "log" else []),
+        )
         if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
             place = f"{name}{jax.tree_util.keystr(path)}"
             cure = (

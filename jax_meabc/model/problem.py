@@ -130,7 +130,7 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed, checked like a new problem."""
-        stated = {field.name: getattr(self, field.name) for field in dataclasses.fields(Problem)}  # type: ignore[arg-type]
+        stated = {field.name: getattr(self, field.name) for field in dataclasses.fields(Problem)}
         return Problem(**(stated | changes))
 
 

@@ -84,7 +84,8 @@ def _opened(jaxpr: Any, dtype: np.dtype) -> tuple[Any, np.ndarray]:
             isinstance(atom, Literal) and isinstance(atom.val, np.ndarray | np.floating | float)
         ):
             return atom
-        number = np.array(atom.val, atom.aval.dtype)  # a copy, for the reason given in `record`
+        kind: Any = atom.aval
+        number = np.array(atom.val, kind.dtype)  # a copy, for the reason given in `record`
         if not (lift and number.shape == () and number.dtype == dtype):
             return Literal(number[()], atom.aval)
         lifted[variable := Var(atom.aval)] = number

@@ -76,12 +76,12 @@ def _of_object(value: Any, depth: int) -> Hashable:
         return _of_object((value.func, value.args, tuple(value.keywords.items())), depth + 1)
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         fields = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-        return type(value), _of_object(fields, depth + 1)
+        return _Same(type(value)), _of_object(fields, depth + 1)
     try:
         hash(value)
     except TypeError:
         return _Same(value)
-    return type(value), value
+    return _Same(type(value)), value
 
 
 def _of_array(array: Any) -> Hashable:

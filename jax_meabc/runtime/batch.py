@@ -165,8 +165,8 @@ def _drive(
             ).run(watchers)
         except BaseException as error:
             desk.halt.error = error
-    rows, error = ledger.rows, desk.halt.error
-    if error is None:
+    rows = ledger.rows
+    if desk.halt.error is None:
         rows.status[rows.status == Status.RUNNING] = Status.TIME
     rows = rows if keep else replace(rows, state=None)
     result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), rows)

@@ -31,6 +31,10 @@ def names(points: PyTree, shared: PyTree, noise: Any = None) -> list[bytes]:
     return [name.digest() for name in found]
 
 
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list)
+
+
 def _rows_of(output: Any, count: int, has_aux: bool) -> list[Any]:
     """What a vectorized function returned, point by point."""
     if has_aux:
@@ -38,18 +42,17 @@ def _rows_of(output: Any, count: int, has_aux: bool) -> list[Any]:
         return list(zip(_rows_of(value, count, False), _rows_of(aux, count, False), strict=True))
     if isinstance(output, np.ndarray) and output.shape[:1] == (count,):
         return list(output)
-    is_rows = lambda node: isinstance(node, list)  # noqa: E731
     if isinstance(output, tuple) and len(output) == count and all(map(np.isscalar, output)):
         return list(output)
-    leaves, structure = jax.tree.flatten(output, is_rows)
-    leaves = [leaf if is_rows(leaf) else np.asarray(leaf) for leaf in leaves]
+    leaves, structure = jax.tree.flatten(output, _is_list)
+    leaves = [leaf if _is_list(leaf) else np.asarray(leaf) for leaf in leaves]
     for leaf in leaves:
-        if (shape := (len(leaf),) if is_rows(leaf) else leaf.shape)[:1] != (count,):
+        if (shape := (len(leaf),) if _is_list(leaf) else leaf.shape)[:1] != (count,):
             raise TypeError(
                 f"a vectorized host function got {count} points on the leading axis and must "
                 f"return one result for each, but returned shape {shape}"
             )
-    return [structure.unflatten([leaf[row] for leaf in leaves]) for row in range(count)]
+    return [jax.tree.unflatten(structure, [leaf[row] for leaf in leaves]) for row in range(count)]
 
 
 class Caller:
@@ -118,7 +121,7 @@ class Caller:
         labels = names(request.points, request.shared) if self.has_aux else []
 
         def inputs(group: Any) -> tuple[Any, ...]:  # copies, because the function may write to them
-            x = structure.unflatten([leaf[group].copy() for leaf in leaves])
+            x = jax.tree.unflatten(structure, [leaf[group].copy() for leaf in leaves])
             return x, *request.shared, *(() if noise is None else (noise[np.ravel(group)[0]],))
 
         def keep(row: int, output: Any) -> None:

@@ -61,8 +61,10 @@ class Desk:
         """The job, with its `host` functions replaced by the way to this desk."""
         number = next(n for n in itertools.count() if _desks.setdefault(n, self) is self)
         try:
-            way = lambda place: Host(None, serve=_serve, address=(number, place))  # noqa: E731
-            yield replace(self._job, problem=anonymous(self._job.problem, way))
+            problem = anonymous(
+                self._job.problem, lambda place: Host(None, serve=_serve, address=(number, place))
+            )
+            yield replace(self._job, problem=problem)
         finally:
             del _desks[number]
 
@@ -79,7 +81,12 @@ class Desk:
             caller.fill(table, owed, request)
         else:
             filled = threading.Event()
-            inbox.put(lambda: (caller.fill(table, owed, request), filled.set()))
+
+            def errand() -> None:
+                caller.fill(table, owed, request)
+                filled.set()
+
+            inbox.put(errand)
             while not filled.wait(POLL_SECONDS) and self._inbox is not None:
                 pass
         self.is_spoilt |= bool(owed.any())

@@ -107,9 +107,8 @@ class Driver:
         ledger, start = self._ledger, time.perf_counter()
         load = 1 if self._plan.vectorized else math.ceil(len(runs) / len(self._plan.devices))
         cycles = min(max(self._program.pace * SLICE_SECONDS / load, 1), self._pacing.cycles)
-        before = np.maximum(
-            *(rows.nit[runs.start : runs.stop] for rows in (ledger.rows, self._inputs[1]))
-        )
+        own = slice(runs.start, runs.stop)
+        before = np.maximum(ledger.rows.nit[own], self._inputs[1].nit[own])
         with original_errors():
             result = self._advance(args, states, self._placed(int(cycles)))
             report = self._plan.fetch(ledger.wanted(result))

@@ -62,7 +62,7 @@ def with_callbacks(advance: Advance, job: Job, desk: Desk, attended: bool) -> Ad
         if not desk.is_spoilt:
             return result
         own = job.with_args(_first(args))
-        return _salvaged(own, *_first((states, result.state)), counted.paid - before)
+        return _salvaged(own, _first(states), _first(result.state), counted.paid - before)
 
     return safely
 
@@ -138,7 +138,7 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
         own, end = job.with_args(_first(args)), time.monotonic() + SLICE_SECONDS
         data, left = plan.place(own.problem.args, by_run=False), int(cycles)
         shared = () if data is None else (jax.device_get(data),)
-        state, (sent, count) = relay.state.pack(_first(states)), relay.first_message
+        state, sent, count = relay.state.pack(_first(states)), relay.first_message[0], BEGIN
 
         def told(count: Any) -> PyTree:
             return one_round(
@@ -155,7 +155,7 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
                 variables.unpack([x]),
                 {},
                 np.zeros_like(live),
-                np.count_nonzero(live),
+                int(np.count_nonzero(live)),
             )
             for place, caller in desk.callers.items():
                 words = None if noise is None or place else np.asarray(noise)
@@ -167,6 +167,6 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
                 break
         desk.is_spoilt, done = True, np.count_nonzero(live[: missing.argmax()])
         sound, spoilt = (relay.state.unpack(jax.device_get(told(n)[0])) for n in (done, count))
-        return _salvaged(own, sound, spoilt, count - done - np.count_nonzero(missing))
+        return _salvaged(own, sound, spoilt, int(count - done - missing.sum()))
 
     return advance

@@ -18,15 +18,10 @@ from jax_meabc.solver.job import Job
 Arrays = dict[str, np.ndarray]
 
 _DROPPED = ("strategy.scores.", "strategy.seed")  # a generation that was under way
-_ADDED = ("pending.", "hive.", "newton.", "race.", "answer.", "population.tried")
-_ADDED += (
-    "strategy.sums.",
-    "strategy.z",
-    "strategy.steps",
-    "strategy.strays",
-    "strategy.age",
-    "strategy.near_best",
-)  # type: ignore[assignment]
+_ADDED = (
+    *("pending.", "hive.", "newton.", "race.", "answer.", "population.tried"),
+    *(f"strategy.{name}" for name in ("sums.", "z", "steps", "strays", "age", "near_best")),
+)
 
 
 def former_recipe(algorithm: Algorithm) -> Algorithm:

@@ -33,7 +33,7 @@ class Packing:
     def unpack(self, vectors: list[Any]) -> PyTree:
         """Leading axes of the vectors become those of every leaf."""
         batch = vectors[0].shape[:-1]
-        return self._structure.unflatten(
-            vectors[vector][..., part].reshape(batch + shape)
-            for vector, part, shape in self._places
-        )
+        leaves = [
+            vectors[which][..., part].reshape(batch + shape) for which, part, shape in self._places
+        ]
+        return jax.tree.unflatten(self._structure, leaves)

@@ -1,9 +1,10 @@
 """How to call a function that was written for SciPy: compiled, on the host, or on workers."""
 
 import contextlib
+import dataclasses
 import random
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -67,7 +68,8 @@ def runnable(fn: Function, like: np.ndarray) -> Function:
     return fn if uses_jax and _compiles(fn, like) else host(_remembering(fn, like, outcome))
 
 
-class _WithArgs(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _WithArgs:
     """For pools that cannot send a `lambda`."""
 
     fun: Callable[..., Any]

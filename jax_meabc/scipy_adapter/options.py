@@ -48,9 +48,9 @@ def members(space: Problem, popsize: Any, init: Any) -> int:
                 f"init must have the shape (points, {space.dim}), not {np.shape(init)}"
             )
         return len(init)
-    free = max(np.count_nonzero(np.asarray(space.lower) < np.asarray(space.upper)), 1)
+    free = max(int(np.sum(np.asarray(space.lower) < np.asarray(space.upper))), 1)
     return max(
-        checks.size("popsize", POPSIZE if popsize is None else popsize, 1) * int(free),
+        checks.size("popsize", POPSIZE if popsize is None else popsize, 1) * free,
         LEAST_MEMBERS,
     )
 
@@ -61,7 +61,7 @@ def starts(space: Problem, init: Any, x0: np.ndarray, count: int, rng: np.random
         rows = np.asarray(init, float)
     elif init is not None and init not in DESIGNS:
         raise ValueError(f"init must be an array or one of {', '.join(DESIGNS)}, not {init!r}")
-    elif design := DESIGNS.get(init):
+    elif design := DESIGNS[init or "random"]:
         from scipy.stats import qmc  # here, because it is slow to import
 
         with warnings.catch_warnings(action="ignore"):  # that Sobol's points come in powers of 2

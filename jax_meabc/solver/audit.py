@@ -147,7 +147,7 @@ def verdict(job: Job, state: Colony, through_noise: Array | None = None) -> Verd
     return Verdict(inside | (state.nfev == 0), agrees | (state.nfev == 0))
 
 
-def witness_shape(problem: Problem, x: Array) -> tuple[int, int]:
+def witness_shape(problem: Problem, x: Any) -> tuple[int, int]:
     return 1 + sum(_is_checkable(fn, problem) for fn in constraints(problem)), len(x)
 
 

@@ -18,16 +18,19 @@ def _is_old_style(keys: Any) -> bool:
     return keys.shape[-1:] == jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
 
 
+def _typed(key: Any) -> Any:
+    return jax.random.wrap_key_data(key) if _is_old_style(key) else key
+
+
 def _words(keys: Any) -> Any:
     if isinstance(keys, numbers.Integral) and not isinstance(keys, bool):
         return np.array(divmod(int(keys) % 2**64, 2**32), np.uint32)
     if isinstance(keys, range) and max(abs(keys.start), abs(keys.stop)) < 2**63:
-        keys = np.arange(keys.start, keys.stop, keys.step, np.int64)
+        keys = np.arange(keys.start, keys.stop, keys.step, dtype=np.int64)
     if isinstance(keys, list | tuple | range) and len(keys):
         if all(type(key) is int and abs(key) < 2**63 for key in keys):
             return _words(np.array(keys, np.int64))
-        keys = [jax.random.wrap_key_data(key) if _is_old_style(key) else key for key in keys]
-        return array_module(keys).stack([_words(key) for key in keys])
+        return array_module(keys).stack([_words(_typed(key)) for key in keys])
     if is_key(keys):
         data = jax.random.key_data(keys)
         if data.shape[-1] == 2:
@@ -46,7 +49,7 @@ def _words(keys: Any) -> Any:
 
 def root(key: Any) -> Any:
     """One run's words. A seed n gives the same run as `jax.random.key(n)`."""
-    words = _words(jax.random.wrap_key_data(key) if _is_old_style(key) else key)
+    words = _words(_typed(key))
     if words.shape != (2,):
         raise ValueError(
             f"this call takes one key, but got {words.shape[:-1]}; use run_batch or jax.vmap"
@@ -57,7 +60,7 @@ def root(key: Any) -> Any:
 def roots(keys: Any) -> Any:
     """The words of a batch, a row for each run."""
     counted = keys[: checks.MAX_RUNS + 1] if isinstance(keys, range) else keys  # `len` can overflow
-    sized = isinstance(keys, range | list | tuple) or getattr(keys, "ndim", 0)
+    sized = isinstance(keys, range | list | tuple) or getattr(keys, "ndim", 0) > 0
     if sized and len(counted) > checks.MAX_RUNS:
         raise ValueError(f"the number of runs must be at most {checks.MAX_RUNS:,}; split the batch")
     several = _is_old_style(keys) and keys.ndim > 1  # one such key is as likely four seeds

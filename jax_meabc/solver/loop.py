@@ -1,5 +1,6 @@
 """The one loop that every algorithm runs in, and the tests that end it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,7 +45,7 @@ def layout(job: Job, marks: int) -> Colony:
 def fresh_layout(job: Job) -> tuple[Any, Colony]:
     """The trace of a run's start, past any cache, and its `layout`."""
     inputs = plain_types(_beginning(job))
-    return jax.make_jaxpr(lambda *inputs: _begun(*inputs, 0), return_shape=True)(*inputs)
+    return jax.make_jaxpr(functools.partial(_begun, marks=0), return_shape=True)(*inputs)
 
 
 def unstarted(shapes: Colony, roots: Any, starts: Any, budget: Any) -> Colony:

@@ -94,9 +94,9 @@ def _placed(colony: Colony, points: Points, task: Task) -> Colony:
     found = replace(points, x=None)[jnp.clip(row, 0, len(pending.x) - 1)]
     scores = select(known, found, replace(colony.sources, x=None))
     colony = replace(colony, sources=replace(scores, x=colony.sources.x))
-    if colony.slack is None:
+    if (slack := initial_slack(colony, task)) is None or colony.slack is None:
         return colony
-    return replace(colony, slack=jnp.where(opening, initial_slack(colony, task), colony.slack))
+    return replace(colony, slack=jnp.where(opening, slack, colony.slack))
 
 
 def _next_block(colony: Colony, search: Search, task: Task) -> Colony:
@@ -148,9 +148,9 @@ def _counted(colony: Colony, moved: Array, task: Task) -> Colony:
     place = pending.number * len(pending.x) + pending.done
     ended = moved & (place % (width * rounds_in_cycle(task)) == 0)
     progress = pending.progressed
-    if colony.slack is not None:  # the search is not yet aiming at the true feasible set
-        progress |= colony.slack > 0
-        colony = replace(colony, slack=jnp.where(ended, tightened(colony, task), colony.slack))
+    if (slack := tightened(colony, task)) is not None and colony.slack is not None:
+        progress |= colony.slack > 0  # the search is not yet aiming at the true feasible set
+        colony = replace(colony, slack=jnp.where(ended, slack, colony.slack))
     stalled = jnp.where(progress, 0, colony.stalled + ended.astype(jnp.int32))
     colony = replace(colony, nit=colony.nit + ended.astype(jnp.int32), stalled=stalled)
     return colony.remember(pending=pending._replace(progressed=pending.progressed & ~ended))

@@ -143,7 +143,7 @@ def _as_rows(values: PyTree, job: Job) -> PyTree:
                 f"tell needs a result for each of the {width} points from ask, on the leading "
                 f"axis, but got {array.dtype} of shape {array.shape}; give NaN for a failed one"
             )
-        return array  # type: ignore[return-value]
+        return array
 
     return jax.tree.map(rows, values, is_leaf=lambda node: isinstance(node, list) or node is None)
 

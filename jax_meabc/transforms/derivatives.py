@@ -121,7 +121,9 @@ def differentiable(job: Job, result: Result) -> Result:
             d_value, d_x, value_holds, x_holds = _tangents(model, x, inputs, tangents[0])
         # Every input feeds the NaN, or one that only a constraint uses would get a silent zero.
         moving = [t for t in jax.tree.leaves(tangents[0]) if jnp.issubdtype(t.dtype, jnp.floating)]
-        any_change = sum(t.sum().astype(x.dtype) for t in moving)
+        any_change = sum(
+            (t.sum().astype(x.dtype) for t in moving[1:]), moving[0].sum().astype(x.dtype)
+        )
         found = jnp.isfinite(fun) & (violation == 0)
         d_fun = inputs[1].task.sign * d_value + _doubt(found & value_holds, any_change)
         d_x += _doubt(found & x_holds, any_change)

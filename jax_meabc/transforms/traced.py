@@ -55,7 +55,9 @@ def _mapped_by(mapping: Callable[..., Any], solve: Solver) -> Solver:
         def solve_all(rows: list[Any], shared: list[Any]) -> PyTree:
             def one(row: list[Any]) -> PyTree:
                 own, common = iter(row), iter(shared)
-                merged = structure.unflatten(next(own if flag else common) for flag in flags)
+                merged = jax.tree.unflatten(
+                    structure, [next(own if flag else common) for flag in flags]
+                )
                 return (wrapped if mapping is one_by_one else solve)(merged)
 
             return mapping(one)(rows)

@@ -97,9 +97,8 @@ class Gaussian(NamedTuple):
         # Bad steps are normalised, so that one long one cannot collapse its direction.
         rate = jnp.where(weight > 0, rates.gain, rates.loss * z.shape[1] / (z**2).sum(axis=1))
         share, pull = once((share, (rate * weight)[:, None] * z))
-        return Sums(
-            *((share[:, None] * rows).sum(axis=0) for rows in (z, steps)), self._outer(pull, steps)
-        )
+        mean_z, mean_step = ((share[:, None] * rows).sum(axis=0) for rows in (z, steps))
+        return Sums(mean_z, mean_step, self._outer(pull, steps))
 
     def updated(self, sums: Sums, rates: Rates, width: Array) -> "Gaussian":
         """The next generation's distribution."""

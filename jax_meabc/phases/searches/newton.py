@@ -210,6 +210,7 @@ class Newton:
         if old.whole is not None:
             whole, size = old.whole._replace(x=task.box.confine(x)), block_size(task)
             new = select(whole.part == 0, new._replace(whole=whole), old)
+            assert new.whole is not None
             x = lax.dynamic_slice_in_dim(new.whole.x, whole.part * size, size)
         return colony.remember(newton=new), x
 

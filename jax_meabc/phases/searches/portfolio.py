@@ -113,7 +113,9 @@ class Portfolio:
         if self.has_rounds:
             return played(self, colony, key, task, CYCLE)
         searches = [search for search, _ in self._entered(task)]
-        turns = [lambda colony, s=s: s(colony, key, task) for s in searches if not has_rounds(s)]
+        turns: list[Any] = [
+            lambda colony, s=s: s(colony, key, task) for s in searches if not has_rounds(s)
+        ]
         if len(turns) < len(searches):  # those with rounds share one place of evaluation
             turns.append(lambda colony: played(_Turn(self), colony, key, task, CYCLE))
         after = lax.switch(
