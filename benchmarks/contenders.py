@@ -7,6 +7,7 @@ the library can. Budgets are arguments, never constants, so one compilation serv
 import concurrent.futures
 import functools
 import importlib.util
+import math
 
 import jax
 import jax.numpy as jnp
@@ -33,16 +34,15 @@ def batch(recipe, name, dim):
     return solve
 
 
-def _mapped(one, every_core=False):
-    """`jit(vmap(one))`. On a CPU, `every_core` gives each core a share of the seeds."""
-    compiled = jax.jit(jax.vmap(one, (0, None)))
+def _mapped(one, in_turn=False):
+    """`jit(vmap(one))`, with a share of the seeds on each core of a CPU, or else one by one."""
+    compiled, on_cpu = jax.jit(jax.vmap(one, (0, None))), jax.default_backend() == "cpu"
 
     def solve(seeds, budget):
-        parts = CORES if every_core and seeds % CORES == 0 and jax.default_backend() == "cpu" else 1
-        with concurrent.futures.ThreadPoolExecutor(parts) as pool:
-            shares = pool.map(
-                lambda keys: jax.device_get(compiled(keys, budget)), _keys(seeds).reshape(parts, -1)
-            )
+        parts = (seeds if in_turn else math.gcd(seeds, CORES)) if on_cpu else 1
+        keys = np.asarray(jax.random.key_data(_keys(seeds))).reshape(parts, -1, 2)
+        with concurrent.futures.ThreadPoolExecutor(CORES) as pool:
+            shares = pool.map(lambda share: jax.device_get(compiled(share, budget)), keys)
             return tuple(map(np.concatenate, zip(*shares, strict=True)))
 
     return solve
@@ -53,7 +53,7 @@ def plain_vmap(name, dim):
         result = jm.run(key, workload(name, dim).problem, max_evals=budget)
         return result.nfev, result.fun
 
-    return _mapped(one, every_core=True)
+    return _mapped(one)
 
 
 def objective_alone(name, dim):
@@ -71,7 +71,7 @@ def objective_alone(name, dim):
             0, budget // 25, evaluate, jnp.full(25, jnp.inf)
         ).min()
 
-    return _mapped(jax.custom_batching.sequential_vmap(one), every_core=True)
+    return _mapped(one, in_turn=True)
 
 
 def evosax_parts(kind, problem):
@@ -117,9 +117,7 @@ def evosax(kind, name, dim):
             lambda c: (c[2] < budget) & (c[3] > work.target), advance, start(key)
         )[2:]
 
-    # With a target, runs go in turn on a CPU, so that none waits for the slowest.
-    in_turn = dim is None and jax.default_backend() == "cpu"
-    return _mapped(jax.custom_batching.sequential_vmap(one) if in_turn else one, every_core=True)
+    return _mapped(one, in_turn=dim is None)  # with a target, no run should wait for the slowest
 
 
 def pygmo_run(name, dim, budget, seed):

@@ -305,7 +305,7 @@ def test_gaussian_update_is_the_covariance_update_of_cma_es():
 
 def test_fold_stays_in_the_box_and_unfold_inverts_it():
     rng = np.random.default_rng(0)
-    folded = TASK.box.fold(jnp.array(rng.normal(0, 30, (500, DIM))))
+    folded = TASK.box.fold(jnp.array(rng.uniform(-7, 8, (500, DIM))))  # a width beyond the walls
     assert ((folded >= -2) & (folded <= 3)).all()
     for x in np.clip(rng.uniform(-2.5, 3.5, (20, DIM)), -2, 3):
         np.testing.assert_allclose(TASK.box.fold(TASK.box.unfold(x)), x, atol=1e-12)

@@ -80,7 +80,9 @@ def finish_traced(job: Job, args: PyTree, states: Colony, options: Options) -> R
     return replace(result, state=None) if options.keep_state is False else result
 
 
-def _plan(job: Job, args: PyTree, states: Colony, options: Options) -> tuple[Plan, int]:
+def _plan(
+    job: Job, args: PyTree, states: Colony, options: Options, alone: bool
+) -> tuple[Plan, int]:
     """The layout of a chunk, and the number of threads that run chunks."""
     runs, default = len(states.nfev), jax.config.jax_default_device
     run_bytes = size_in_bytes((args, states)) // runs
@@ -99,6 +101,8 @@ def _plan(job: Job, args: PyTree, states: Colony, options: Options) -> tuple[Pla
     workers = workers if on_cpu and len(devices) == 1 and not is_debugging() else 1
     if jax.config.jax_disable_jit or (job.on_host and len({d.process_index for d in devices}) == 1):
         return Plan((devices[0],), 1, False), workers
+    if alone and on_cpu and len(devices) == 1:  # with no loop over runs, it compiles sooner
+        return Plan((devices[0],), 1, False), 1
     share = math.ceil(runs / (workers * len(devices)))
     vectorized = options.vectorize
     if vectorized is None:
@@ -151,7 +155,8 @@ def _drive(
     small = batch == () or size_in_bytes(states) <= KEPT_STATE_BYTES
     keep = small if options.keep_state is None else options.keep_state
     ledger = Ledger(job.problem, states, keep or checkpoints is not None, _aux_types(job))
-    (plan, workers), desk = _plan(job, args, states, options), Desk(job, checkpoints is not None)
+    plan, workers = _plan(job, args, states, options, alone=batch == ())
+    desk = Desk(job, checkpoints is not None)
     pacing = Pacing(workers, options.max_seconds, options.cycles)
     watchers: list[Watcher] = [options.watcher] if options.watcher else []
     with contextlib.ExitStack() as stack:

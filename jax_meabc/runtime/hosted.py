@@ -21,7 +21,7 @@ from jax_meabc.runtime.desk import Desk
 from jax_meabc.runtime.packing import Packing
 from jax_meabc.runtime.plan import Plan
 from jax_meabc.runtime.program import SLICE_SECONDS, Advance, fastest, kept
-from jax_meabc.solver import history, rounds
+from jax_meabc.solver import rounds
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import room, started, summarise
 from jax_meabc.solver.result import Result
@@ -95,7 +95,7 @@ class _Relay:
             x = rounds.waiting(colony.memory["pending"], task)
             outputs = task.measure(x, rounds.noise_keys(colony, task), sent=sent)
             live = rounds.live_rows(colony, task, count.astype(jnp.int32))
-            return history.recorded(rounds.told(colony, outputs, live, search, task))
+            return rounds.told(colony, outputs, live, search, task)
 
         colony = lax.cond(count == BEGIN, lambda blank: started(job, blank), absorbed, before)
         x, keys = rounds.waiting(colony.memory["pending"], task), rounds.noise_keys(colony, task)

@@ -108,7 +108,9 @@ def proposed(states: Colony, job: Job) -> Colony:
     if job.algorithm.search is None:
         return states
     batch = states.nfev.shape
-    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), states)
+    rows = jax.tree.map(
+        lambda leaf: leaf.reshape(states.nfev.size, *leaf.shape[len(batch) :]), states
+    )
     return jax.tree.map(
         lambda leaf: np.reshape(leaf, batch + leaf.shape[1:]), jax.device_get(_proposed(job, rows))
     )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_meabc.colony import Colony
@@ -14,7 +15,9 @@ from jax_meabc.solver.history import standing
 
 AGREEING = 3
 OPENERS = 8  # the Newton descents that come first
-LEAST_EVALS = 300  # for each variable, up to 10
+# For each variable, up to 10: if nearly all starts have ended at the best value, and if not.
+LEAST_EVALS, LEAST_DISPUTED = 200, 700
+DISSENT = 1  # starts
 # Shares of `Tally.spread`. Beyond the first a relative tolerance only reflects an offset. The
 # second, with the spread counted as at most 1, serves where the best value is 0.
 COARSEST, FINEST = 1e-3, 1e-6
@@ -27,15 +30,15 @@ def _are_close(point: Points, best: Points, box: Box) -> Array:
 
 class Tally(NamedTuple):
     endings: Array  # the best values at which starts have ended, in order
+    dissent: Array  # the starts that did not end where the best before them had
     leader: Points  # the run's best, a block ago
     tolerances: Array  # relative and absolute
     spread: Array  # the typical difference of values, in the first block that had any
 
     @classmethod
     def empty(cls, tolerances: Array, best: Points) -> "Tally":
-        return cls(
-            jnp.full(AGREEING, jnp.inf, tolerances.dtype), best, tolerances, 0 * tolerances[0]
-        )
+        endings = jnp.full(AGREEING, jnp.inf, tolerances.dtype)
+        return cls(endings, jnp.int32(0), best, tolerances, 0 * tolerances[0])
 
     def after(self, block: Block, ending: Array, best: Points, box: Box) -> "Tally":
         # Starts that bore out a point still bear it out once it is polished.
@@ -44,6 +47,8 @@ class Tally(NamedTuple):
         )
         endings = jnp.where(follows & _are_close(self.leader, best, box), best.value, self.endings)
         ahead = jnp.concatenate([ending[None], jnp.maximum(ending, endings[:-1])])
+        differs = (ending < jnp.inf) & (abs(ending - endings[0]) > self.margin(best.value))
+        differs &= endings[0] < jnp.inf
         above = block.points.value - block.top.value
         apart = (above > 0) & (above < jnp.inf)
         logs = jnp.log(jnp.where(apart, above, 1)).sum() / jnp.maximum(apart.sum(), 1).astype(
@@ -52,6 +57,7 @@ class Tally(NamedTuple):
         spread = jnp.where(apart.any(), jnp.exp(logs), 0)
         return Tally(
             jnp.minimum(endings, ahead),
+            self.dissent + differs.astype(jnp.int32),
             best,
             self.tolerances,
             jnp.where(self.spread > 0, self.spread, spread),
@@ -73,6 +79,7 @@ class Tally(NamedTuple):
 
     def agrees(self, colony: Colony) -> Array:
         """A function that has so far been flat may still hide a needle, so it never agrees."""
-        best, tried = standing(colony), colony.nfev >= LEAST_EVALS * min(len(colony.best.x), 10)
+        least = jnp.where(self.dissent > DISSENT, np.int32(LEAST_DISPUTED), LEAST_EVALS)
+        best, tried = standing(colony), colony.nfev >= least * min(len(colony.best.x), 10)
         settled = (self.spread > 0) & (best < jnp.inf) & (colony.stalled > 0) & is_polished(colony)
         return tried & settled & (self.endings[-1] <= best + self.margin(best))

@@ -17,12 +17,15 @@ def standing(colony: Colony) -> Any:
     return array_module(best).where(best.violation > 0, float("inf"), best.value)
 
 
-def recorded(colony: Colony) -> Colony:
-    """Write the standing at the first mark not yet passed. Skipped marks are left to `curve`."""
+def recorded(colony: Colony, is_first: Array | bool = False) -> Colony:
+    """Write the standing at the first mark not yet passed. Skipped marks are left to `curve`.
+
+    A run's first points stand for the marks before them too.
+    """
     if colony.history is None:
         return colony
     spent = (colony.nfev.astype(jnp.float32) - 0.5) / colony.budget.astype(jnp.float32)
-    mark = (spent * len(colony.history)).astype(jnp.int32)
+    mark = jnp.where(is_first, 0, (spent * len(colony.history)).astype(jnp.int32))
     history = lax.dynamic_update_index_in_dim(colony.history, standing(colony), mark, 0)
     return replace(colony, history=history)
 

@@ -118,7 +118,7 @@ def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
 
     def one_step(colony: Colony) -> Colony:
         if search is not None:  # a round with no room changes nothing
-            return history.recorded(rounds.one_round(colony, search, task, room(job, colony)))
+            return rounds.one_round(colony, search, task, room(job, colony))
         after = cycle(colony, task, job.algorithm)
         # `select` skips the history, which a cycle leaves untouched.
         return history.recorded(select(goes_on(colony), after, colony) if blocked else after)
@@ -183,4 +183,11 @@ def summarise(job: Job, colony: Colony) -> Result:
 
 def one_by_one(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Like `jax.vmap`, but in turn: on a CPU each run is then one kernel, and ends on its own."""
-    return lambda *batches: lax.map(lambda row: fn(*row), batches)
+
+    def mapped(*batches: PyTree) -> PyTree:
+        if len(jax.tree.leaves(batches)[0]) > 1:
+            return lax.map(lambda row: fn(*row), batches)
+        only = fn(*jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), batches))
+        return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), only)
+
+    return mapped

@@ -17,6 +17,7 @@ from jax_meabc.colony import Colony, better
 from jax_meabc.model.task import Outputs, Points, Task
 from jax_meabc.phases.rounds import CYCLE, Block, Dice, Search, block_size, round_width
 from jax_meabc.pytree import replace, select
+from jax_meabc.solver import history
 from jax_meabc.solver.agreement import Tally
 from jax_meabc.solver.slack import initial_slack, tightened
 
@@ -51,7 +52,9 @@ def _dice(colony: Colony, number: Array, task: Task) -> Dice:
 def opened(colony: Colony, task: Task, agreement: Array | None) -> Colony:
     """The colony with its first block waiting. Its sources are placed, but have no values yet."""
     size, zero, no = block_size(task), jnp.int32(0), jnp.bool_(False)
-    x = task.box.confine(_opening(colony, zero, _dice(colony, zero, task), task))
+    x = colony.sources.x[:size]
+    if size > colony.size:
+        x = task.box.confine(_opening(colony, zero, _dice(colony, zero, task), task))
     outputs = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), task.outputs_like(size))
     tally = None if agreement is None else Tally.empty(jnp.asarray(agreement), colony.best)
     return colony.remember(pending=Pending(x, outputs, zero, zero, no, no, tally))
@@ -170,7 +173,7 @@ def told(colony: Colony, outputs: Outputs, live: Array, search: Search, task: Ta
         outputs=once(jax.tree.map(written, pending.outputs, outputs)),
         done=jnp.where(
             count > 0,
-            first + (live * np.arange(1, len(live) + 1, dtype=np.int32)).max(),
+            first + jnp.where(live, np.arange(1, len(live) + 1, dtype=np.int32), 0).max(),
             pending.done,
         ),
         improved=pending.improved | improved,
@@ -181,9 +184,10 @@ def told(colony: Colony, outputs: Outputs, live: Array, search: Search, task: Ta
         _placed(colony, task.judge(pending.x, pending.outputs)[1], task), count > 0, task
     )
     complete = pending.done == len(pending.x)
-    return lax.cond(
+    colony = lax.cond(
         complete, lambda colony: _next_block(colony, search, task), lambda same: same, colony
     )
+    return history.recorded(colony, is_first=colony.nfev == count)
 
 
 def one_round(colony: Colony, search: Search, task: Task, room: Array) -> Colony:

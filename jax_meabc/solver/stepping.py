@@ -15,7 +15,7 @@ from jax_meabc.model.problem import Problem
 from jax_meabc.model.recorded import recorded
 from jax_meabc.phases.rounds import block_for, width_for
 from jax_meabc.pytree import PyTree, array_module, is_traced, plain_types, replace
-from jax_meabc.solver import history, keys, rounds
+from jax_meabc.solver import keys, rounds
 from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state, cycle, with_sources
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import summarise
@@ -125,7 +125,7 @@ def _told(state: Colony, given: PyTree, job: Job) -> Colony:
     def absorbed() -> Colony:
         x = rounds.waiting(state.memory["pending"], task)
         outputs = task.measure(x, None, given=given)
-        return history.recorded(rounds.told(state, outputs, jnp.ones(len(x), bool), search, task))
+        return rounds.told(state, outputs, jnp.ones(len(x), bool), search, task)
 
     return backend.in_either_form(absorbed)
 

@@ -133,7 +133,9 @@ def differentiable(job: Job, result: Result) -> Result:
         return (x, fun, history), (d_x, d_fun, d_history)
 
     x, fun, history = attach(inputs, (x, result.fun, result.history), result.violation)
-    point = job.task.box.unflatten(jnp.where(result.nfev > 0, x, jnp.nan))
+    point = jax.tree.map(  # that of a run that never started stays NaN
+        lambda old, new: jnp.where(jnp.isnan(old), old, new), result.x, job.task.box.unflatten(x)
+    )
     aux = None if result.aux is None else aux_at(job.task, point)  # so that it follows x
     return replace(result, x=point, fun=fun, history=history, aux=aux)
 

@@ -182,6 +182,11 @@ def _is_isolated(model: Model, x: Array, flags: Array, local: Local) -> Array:
 
     lengths = jnp.array([eps**0.75, -(eps**0.75), eps**0.5, -(eps**0.5)], x.dtype)
     smooth = jax.vmap(follows)(lengths).reshape(2, 2).all(axis=1).any()
+    # Beside a curved valley there is curvature along it, but only as much as the point is off.
+    nudge = 16 * eps * size * rounding.irregular(len(x), x.dtype)
+    places = jnp.stack([0 * x, local.step + nudge, local.step - nudge])
+    bends = jax.vmap(lambda u: weak @ jax.jvp(slope, (u,), (weak,))[1])(places)
+    smooth &= jnp.all(abs(bends - bends[0]) <= bends[0] / 2)
     stiffness = abs(jax.jvp(slope, (0 * x,), (10 * eps * size,))[1])
     weakest = jnp.concatenate(
         [stiffness, stiffness, jnp.full(len(flags) - 2 * len(x), stiffness.max())]

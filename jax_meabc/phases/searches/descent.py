@@ -86,8 +86,11 @@ class Descent(NamedTuple):
         ends = (new.pace < jnp.where(patient, HOPELESS / 20, HOPELESS).astype(gain.dtype)) | (
             new.failures >= MAX_FAILURES
         )
-        # From a point that is nearly the minimum, the first steps are far too long.
-        seeks_scale = (new.failures == new.age) & (new.age < 2 * MAX_FAILURES) & (behind == 0)
+        # From a point that is nearly the minimum, or at a kink, the steps can be far too long.
+        excess = merits.min() - merit
+        too_long = (new.failures == new.age) | (excess > 1e-3 * abs(merit))
+        leads = behind <= jnp.maximum(1e-3 * excess, 0)  # its own differences may be a hair lower
+        seeks_scale = too_long & leads & (new.failures < 2 * MAX_FAILURES)
         pace = jnp.where(seeks_scale, FIRST_PACE, new.pace)
         return new._replace(pace=pace).ended_if(ends & ~seeks_scale)
 

@@ -65,7 +65,8 @@ def _most_blocks(task: Task) -> int:
 def _rates(blocks: Array, task: Task) -> Rates:
     dim, size = task.box.dim, block_size(task)
     table = np.array([Rates.of(dim, size, count + 1) for count in range(_most_blocks(task))])
-    return Rates(*take(jnp.asarray(table, task.box.dtype), jnp.minimum(blocks, len(table)) - 1))
+    row = take(jnp.asarray(table, task.box.dtype), jnp.minimum(blocks, len(table)) - 1)
+    return Rates(*jnp.unstack(once(row)))
 
 
 def _restarted(colony: Colony, strategy: Strategy, dice: Dice, task: Task) -> Strategy:
@@ -173,7 +174,7 @@ class MatrixAdaptation:
         gaussian, schedule, episode, number, sums, z, steps, strays, age, near_best = colony.memory[
             "strategy"
         ]
-        rates = once(_rates(schedule.blocks, task))
+        rates = _rates(schedule.blocks, task)
         part = gaussian.sums(
             z, steps, ranks(once(_penalised(block.points, strays)), colony.slack), rates
         )
