@@ -18,11 +18,12 @@ from jax_meabc.runtime import fingerprint, restoring
 from jax_meabc.runtime.batch import Options, finish_eagerly, finish_traced
 from jax_meabc.runtime.checkpoint import Checkpoints, check_layout
 from jax_meabc.runtime.migration import former_recipe
+from jax_meabc.runtime.program import known_layout
 from jax_meabc.solver import keys as key_words
 from jax_meabc.solver.cycle import DEFAULT_BUDGET, check_state
 from jax_meabc.solver.history import rescaled
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.loop import layout, unstarted
+from jax_meabc.solver.loop import unstarted
 from jax_meabc.solver.recorded import recorded_job
 from jax_meabc.solver.result import Result
 from jax_meabc.transforms.traced import is_being_traced
@@ -119,7 +120,7 @@ def solve(
     """What `run`, `run_batch` and `minimize` share: new runs, or those of their checkpoint."""
     job, (checkpoint, every), saved = _job_for(job, args, roots.shape[:-1]), saving, None
     budget, starts = job.budget(max_evals), job.starts(x0)
-    states = unstarted(layout(job, _marks(history)), roots, starts, budget)
+    states = unstarted(known_layout(job, _marks(history)), roots, starts, budget)
     if checkpoint is not None:
         if is_being_traced(job, args, states):
             raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")

@@ -13,7 +13,7 @@ import numpy as np
 from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.model.host import Host
-from jax_meabc.model.inspection import largest_matrix
+from jax_meabc.model.inspection import largest_matrix, sines
 from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.runtime.checkpoint import Checkpoints
 from jax_meabc.runtime.desk import Desk
@@ -28,7 +28,12 @@ from jax_meabc.solver.result import Result, Status
 from jax_meabc.transforms import traced
 
 KEPT_STATE_BYTES = 2**26  # a larger batch keeps its states only when asked
-LEAST_BATCH, LEAST_MATRIX = 8, 64  # runs, and numbers
+LEAST_BATCH, BATCH, BATCH_FOR_SINES = 8, 32, 128  # runs in a true batch on a CPU
+LEAST_MATRIX, LEAST_SINES = 64, 24  # numbers
+
+
+# Quicker than `device_put` on many small arrays. Each size of batch would compile it again.
+_put_at_once = jax.jit(lambda tree: tree)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -104,19 +109,28 @@ def _plan(
     if alone and on_cpu and len(devices) == 1:  # with no loop over runs, it compiles sooner
         return Plan((devices[0],), 1, False), 1
     share = math.ceil(runs / (workers * len(devices)))
-    vectorized = options.vectorize
-    if vectorized is None:
-        vectorized = not on_cpu or (share >= LEAST_BATCH and _gains_from_batching(job, args))
-    return Plan.of(devices, share, run_bytes, vectorized and not job.on_host), workers
+    if job.on_host or options.vectorize is False:
+        batch = 0
+    elif options.vectorize or not on_cpu:
+        batch = BATCH
+    else:
+        batch = _batch_that_pays(job, args, share)
+    return Plan.of(devices, share, run_bytes, batch), workers
 
 
-def _gains_from_batching(job: Job, args: PyTree) -> bool:
-    """On a CPU, a true batch pays only by making one matrix product of many runs' points.
+def _batch_that_pays(job: Job, args: PyTree, share: int) -> int:
+    """On a CPU, a true batch pays only by handing many runs' points to one library routine.
 
     This is a rule, not a race, so that the same call always rounds the same way.
     """
-    branches = any(getattr(phase, "branches", False) for phase in job.algorithm.phases)
-    return args is None and not branches and largest_matrix(job.problem) >= LEAST_MATRIX
+    if share < LEAST_BATCH or any(getattr(p, "branches", False) for p in job.algorithm.phases):
+        return 0
+    if args is None and largest_matrix(job.problem) >= LEAST_MATRIX:
+        return BATCH
+    end_together = job.problem.target is None and job.patience == MAX_EVALS
+    if end_together and share >= 2 * LEAST_BATCH and sines(job.problem) >= LEAST_SINES:
+        return BATCH_FOR_SINES
+    return 0
 
 
 def _aux_types(job: Job) -> PyTree:
@@ -131,8 +145,9 @@ def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> 
     with contextlib.nullcontext() if job.problem.on_mesh else jax.set_mesh(None):  # type: ignore[attr-defined]
         result, error = _drive(job, args, states, options)
     # A host function's aux may be any Python object.
-    aux = result.aux if isinstance(job.problem.objective, Host) else jax.device_put(result.aux)
-    result = replace(jax.device_put(replace(result, aux=None)), aux=aux)
+    kept = {"aux": result.aux} if isinstance(job.problem.objective, Host) else {}
+    put = jax.device_put if states.nfev.shape or is_debugging() else _put_at_once
+    result = replace(put(replace(result, **dict.fromkeys(kept))), **kept)
     if error is None:
         return result
     if isinstance(error, KeyboardInterrupt):

@@ -118,7 +118,7 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
         job, state, {place: caller.digest.size for place, caller in desk.callers.items()}
     )
     numbers, sharding = (
-        plan.place(relay.job.pack(_without_args(job)), by_run=False),
+        jax.device_put(relay.job.pack(_without_args(job)), plan.sharding(by_run=False)),
         plan.sharding(by_run=False),
     )
     inputs = (

@@ -16,7 +16,6 @@ from jax_meabc.pytree import PyTree, as_numpy, is_key
 
 # Runs in a call. They depend on no batch's size, so that all sizes share one program.
 CPU_WIDTH, CPU_LIGHT_WIDTH, LIGHT_BYTES = 16, 64, 2**13
-CPU_BATCH_WIDTH = 32
 CPU_CHUNK_BYTES = 2**22
 ACCELERATOR_CHUNK_BYTES = 2**27
 
@@ -28,6 +27,14 @@ def size_in_bytes(tree: PyTree) -> int:
 def is_debugging() -> bool:
     """Whether a mode is on that acts only on the calling thread, and not on a compiled program."""
     return bool(jax.config.jax_disable_jit or jax.config.jax_debug_nans)
+
+
+def _within_reach(sharding: Any, leaf: Any) -> Any:
+    """A call takes a small NumPy array along for a tenth of what `device_put` costs."""
+    if isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= LIGHT_BYTES:
+        return leaf
+    is_there = isinstance(leaf, jax.Array) and leaf.sharding == sharding
+    return leaf if is_there else jax.device_put(leaf, sharding)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,16 +50,19 @@ class Plan:
     on_mesh: bool = False
 
     @classmethod
-    def of(cls, devices: Sequence[Any], share: int, run_bytes: int, vectorized: bool) -> "Plan":
-        """The plan for `share` runs on each device or thread."""
+    def of(cls, devices: Sequence[Any], share: int, run_bytes: int, batch: int) -> "Plan":
+        """The plan for `share` runs on each device or thread.
+
+        `batch` is 0 for runs in turn, and else the most that a CPU takes as a true batch.
+        """
         whole = 1 << (share - 1).bit_length()  # a power of two, so that few sizes compile
         if devices[0].platform != "cpu":
             width = min(whole, ACCELERATOR_CHUNK_BYTES // run_bytes)
         else:
             in_turn = CPU_LIGHT_WIDTH if run_bytes <= LIGHT_BYTES else CPU_WIDTH
-            width = min(whole, CPU_BATCH_WIDTH) if vectorized else in_turn
+            width = min(whole, batch) if batch else in_turn
             width = min(width, CPU_CHUNK_BYTES // run_bytes)
-        return cls(tuple(devices), max(width, 1), vectorized)
+        return cls(tuple(devices), max(width, 1), batch > 0)
 
     @property
     def chunk(self) -> int:
@@ -76,6 +86,8 @@ class Plan:
     def place(self, tree: PyTree, by_run: bool) -> PyTree:
         """Put values that every process holds whole on the devices."""
         sharding = self.sharding(by_run)
+        if sharding is not None and len(self.devices) == 1:
+            return jax.tree.map(functools.partial(_within_reach, sharding), tree)
         if not self.spans_processes:
             return jax.device_put(tree, sharding)
 

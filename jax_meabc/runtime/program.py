@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jax_meabc import backend
@@ -16,7 +17,7 @@ from jax_meabc.model.inspection import suits_one_kernel
 from jax_meabc.pytree import PyTree, T
 from jax_meabc.runtime.plan import Plan
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.loop import advance, one_by_one, summarise
+from jax_meabc.solver.loop import advance, layout, one_by_one, summarise
 from jax_meabc.solver.result import Result
 
 KEPT_PROGRAMS = 16
@@ -24,9 +25,6 @@ SLICE_SECONDS = 0.15
 
 # From a chunk's args and states to its result, at most that many cycles later.
 Advance = Callable[[PyTree, Colony, Any], Result]
-
-_programs: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_lock = threading.Lock()
 
 
 @dataclasses.dataclass
@@ -37,18 +35,41 @@ class Program:
     pace: float = 0.0
 
 
-def kept(name: Hashable, inputs: PyTree, make: Callable[[], T]) -> T:
+def _kind(leaf: Any) -> Hashable:
+    """Its type. `jax.typeof` is slow on NumPy's arrays."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, ()
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type, tuple(filter(None, kind.sharding.spec))
+
+
+class Keeper:
     """What `make` gave for inputs of these types. Only the latest few are kept, to bound memory."""
-    leaves, structure = jax.tree.flatten(inputs)
-    key = (name, structure, tuple(map(jax.typeof, leaves)), jax.config.jax_disable_jit)
-    with _lock:
-        found = _programs.pop(key, None)
-    found = found or make()
-    with _lock:
-        _programs[key] = found
-        while len(_programs) > KEPT_PROGRAMS:
-            _programs.popitem(last=False)
-    return found
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._kept = collections.OrderedDict[Any, Any]()
+
+    def __call__(self, name: Hashable, inputs: PyTree, make: Callable[[], T]) -> T:
+        leaves, structure = jax.tree.flatten(inputs)
+        key = (name, structure, tuple(map(_kind, leaves)), jax.config.jax_disable_jit)
+        with self._lock:
+            found = self._kept.pop(key, None)
+        found = found or make()
+        with self._lock:
+            self._kept[key] = found
+            while len(self._kept) > self._size:
+                self._kept.popitem(last=False)
+        return found
+
+
+kept, _kept_layouts = Keeper(KEPT_PROGRAMS), Keeper(KEPT_PROGRAMS)
+
+
+def known_layout(job: Job, marks: int) -> Colony:
+    """`layout`, without the millisecond that JAX takes to find its trace."""
+    name = marks, jax.config.jax_enable_x64, jax.config.jax_default_prng_impl
+    return _kept_layouts(name, job.anonymous, lambda: layout(job, marks))
 
 
 def fastest(

@@ -42,9 +42,7 @@ class Job:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), not {problem!r:.60}")
         if algorithm is None:
-            algorithm = (
-                meabc_plus() if problem.least_squares or problem.objective is None else meabc()
-            )
+            algorithm = _default(problem.least_squares or problem.objective is None)
         if not isinstance(algorithm, Algorithm):
             raise TypeError(f"expected an algorithm such as meabc(), not {algorithm!r:.60}")
         if (numbers := algorithm.sources * problem.dim) > checks.MAX_COLONY_NUMBERS:
@@ -128,6 +126,11 @@ class Job:
         for setting in jax.tree.leaves((self.algorithm, self.problem.tolerance)):
             valid &= jnp.isfinite(setting).all()
         return valid if self.problem.target is None else valid & ~jnp.isnan(self.problem.target)
+
+
+@functools.cache
+def _default(needs_plus: bool) -> Algorithm:
+    return meabc_plus() if needs_plus else meabc()
 
 
 def _setting(dtype: np.dtype, value: Any) -> Any:
