@@ -88,7 +88,7 @@ class Dataset(NamedTuple):
 
 
 def main():
-    """Compare `covariance` at the certified parameters with the certified standard deviations."""
+    """Check `covariance` against the certified standard deviations, and try the paper's method."""
     from common import table
 
     import jax_meabc as jm
@@ -105,14 +105,14 @@ def main():
             variance = data.squares / (len(data.y) - len(data.reach))
             found = np.sqrt(variance * np.diag(jm.covariance(fit, problem, absolute_sigma=True)))
             errors.append(float(np.max(abs(found / data.deviations - 1))))
-        return name, *errors
+        problem = problem.replace(objective=lambda b: data.residuals(b, jnp), target=data.goal)
+        runs = jm.run_batch(range(10), problem, jm.meabc(), max_evals=100_000)
+        return name, *errors, int(runs.success.sum())
 
-    rows = table(
-        "Relative error of the standard deviations",
-        ["problem", "JAX", "host"],
-        map(row, sorted(MODELS)),
-    )
-    print("largest:", *np.max([each[1:] for each in rows], axis=0))
+    header = ["problem", "error of the deviations, JAX", "host", "of 10 runs, `meabc` solves"]
+    _, *errors, solved = zip(*table("NIST", header, map(row, sorted(MODELS))), strict=True)
+    print("largest relative errors:", *map(max, errors))
+    print("problems that meabc solves in 9 runs or more:", np.sum(np.array(solved) >= 9))
 
 
 if __name__ == "__main__":

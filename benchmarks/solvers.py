@@ -19,23 +19,20 @@ def _is_integer(case):
     return np.arange(len(case.lower)) < case.integers
 
 
-def ours(recipe):
-    def solve(referee, rng):
-        case, options = referee.case, {}
+def ours(referee, rng):
+    case, options = referee.case, {}
 
-        def simulate(x):
-            output, *limits = referee(x)
-            return (output, limits) if case.constrained else output
+    def simulate(x):
+        output, *limits = referee(x)
+        return (output, limits) if case.constrained else output
 
-        if case.constrained:
-            under, level = (jm.from_aux(lambda aux, part=part: aux[part]) for part in range(2))
-            options = {"has_aux": True, "inequalities": under, "equalities": level}
-        steps = _is_integer(case).astype(float) if case.integers else None
-        options |= {"granularity": steps, "least_squares": case.least_squares}
-        problem = jm.Problem(jm.host(simulate), case.lower, case.upper, **options)
-        jm.run(int(rng.integers(2**31)), problem, recipe(), max_evals=referee.budget)
-
-    return solve
+    if case.constrained:
+        under, level = (jm.from_aux(lambda aux, part=part: aux[part]) for part in range(2))
+        options = {"has_aux": True, "inequalities": under, "equalities": level}
+    steps = _is_integer(case).astype(float) if case.integers else None
+    options |= {"granularity": steps, "least_squares": case.least_squares}
+    problem = jm.Problem(jm.host(simulate), case.lower, case.upper, **options)
+    jm.run(int(rng.integers(2**31)), problem, jm.meabc_plus(), max_evals=referee.budget)
 
 
 def bipop(referee, rng):
@@ -121,8 +118,7 @@ def at_defaults(minimize):
 
 
 SOLVERS = {
-    "meabc_plus": ours(jm.meabc_plus),
-    "meabc": ours(jm.meabc),
+    "meabc_plus": ours,
     "BIPOP-CMA-ES": bipop,
     "SciPy DE": evolution,
     "dual annealing": annealing,

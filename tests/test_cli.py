@@ -32,6 +32,7 @@ def test_list(capsys):
     assert "E4   welded_beam" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_welded_beam_with_a_plot(tmp_path):
     text = output(command("run welded_beam --seeds 8 --plot beam.png"))
     assert "of 8 runs" in text
@@ -39,6 +40,7 @@ def test_the_welded_beam_with_a_plot(tmp_path):
     assert (tmp_path / "beam.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_users_file_as_json_and_in_a_study(tmp_path):
     report = json.loads(output(command("run mine.py:problem --seeds 3 --max-evals 3e3 --json")))
     assert report["best"]["x"]["rate"] == pytest.approx(2)
@@ -91,6 +93,7 @@ def stop_part_way(line, path, sign):
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_or_interrupted_job_ends_as_if_never_stopped(tmp_path):
     job = "run f15 --seeds 12 --max-evals 400000 --json"
     saved, path = f"{job} --checkpoint job.npz --checkpoint-every 0", tmp_path / "job.npz"

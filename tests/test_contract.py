@@ -16,11 +16,21 @@ import jax_meabc as jm
 from jax_meabc import Status
 
 
-@pytest.fixture(
-    params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in jm.algorithms.RECIPES]
-)
+def recipes(*comparators_marks):
+    return [
+        pytest.param(
+            name, marks=[pytest.mark.xdist_group(name), *comparators_marks * ("meabc" not in name)]
+        )
+        for name in jm.algorithms.RECIPES
+    ]
+
+
+@pytest.fixture(params=recipes())
 def recipe(request):
     return jm.algorithms.RECIPES[request.param]
+
+
+own_program = pytest.mark.parametrize("recipe", recipes(pytest.mark.slow), indirect=True)
 
 
 def bowl(x, args):
@@ -70,6 +80,7 @@ def test_an_objective_that_is_always_nan_says_so(recipe):
     assert "NaN" in result.message
 
 
+@own_program
 def test_one_nan_problem_leaves_the_rest_of_its_batch_alone(recipe):
     problem, options = bowl_problem(target=1e-6), {"max_evals": 20_000, "history": 10}
     args = jax.tree.map(lambda leaf: np.full(64, leaf), problem.args)
@@ -113,6 +124,8 @@ def watched(x, args):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@own_program
+@pytest.mark.filterwarnings("ignore:max_evals .* no room")
 def test_properties_on_random_boxes_and_grids(recipe, seed):
     rng, dtype = np.random.default_rng(seed), np.float64 if recipe.__name__ < "m" else np.float32
     lower = rng.normal(0, 10.0 ** rng.integers(-1, 3), 4).astype(dtype)
@@ -140,6 +153,7 @@ def reward(x, args, key):
     return noise - (x["n"] - 2.4) ** 2 - jnp.sum(x["pair"])
 
 
+@own_program
 def test_every_feature_at_once_under_vmap(recipe):
     """Maximise −(n − 2.4)² − a − b for an integer n, with ab ≥ `args` and a = b."""
 
@@ -168,6 +182,7 @@ def test_every_feature_at_once_under_vmap(recipe):
     np.testing.assert_allclose([*result.x["pair"][2], result.violation[2]], [4, 4, 83], rtol=1e-6)
 
 
+@own_program
 def test_one_tiny_float32_dimension_maximised(recipe):
     def hill(x, args):
         return args[0] * (args[1] - (x - 1) ** 2)

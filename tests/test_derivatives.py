@@ -102,6 +102,7 @@ def test_the_edge_of_a_cliff_gives_nan():
     np.testing.assert_allclose([d_fun[-1], d_x[-1]], [[0, 0, 1], [0, 0, 0]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_that_has_not_converged_gives_nan_or_the_truth():
     def solution(a, key, budget):
         problem = jm.Problem(lambda x: rosenbrock(x / a), jnp.full(10, -5.0), 10.0)
@@ -138,6 +139,7 @@ def test_second_derivatives():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_random_problems_against_differences_of_solutions_by_scipy(dtype):
     """Tilted quartic bowls in a ball and on a plane, either of which may matter."""
 

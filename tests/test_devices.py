@@ -27,7 +27,7 @@ def test_a_batch_lowers_for_accelerators_as_a_true_batch(platform, recipe):
     assert "callback" not in text
 
 
-@pytest.mark.parametrize("recipe", [jm.meabc, jm.hjabc])
+@pytest.mark.parametrize("recipe", [jm.meabc, pytest.param(jm.hjabc, marks=pytest.mark.slow)])
 def test_the_accelerators_strategy_agrees_with_the_cpus(recipe):
     job = Job.of(PROBLEM, recipe())
     roots, starts = jax.random.key_data(keys(5)), job.starts(None)
@@ -42,6 +42,7 @@ def test_the_accelerators_strategy_agrees_with_the_cpus(recipe):
     assert_same(jax.jit(jax.vmap(blocked))(states), in_turn, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_four_devices():
     script = """
 import jax, numpy as np
@@ -68,6 +69,7 @@ print("agreed")
     assert output(python("-c", script)) == "agreed\n"
 
 
+@pytest.mark.slow
 def test_two_processes_print_what_one_does():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -83,6 +85,26 @@ def test_two_processes_print_what_one_does():
     assert "2 devices" in first[-2]
 
 
+@pytest.mark.slow
+def test_rounds_in_the_accelerators_form_solve_and_evaluate_little_in_vain():
+    seen = []
+
+    def objective(x):
+        jax.debug.callback(seen.append, x)
+        return rosenbrock(x)
+
+    @backend.form(accelerator=True)
+    def solve(key):
+        return jm.run(key, cube(objective), jm.meabc_plus(), max_evals=2200)
+
+    result = jax.jit(jax.vmap(solve))(keys(2))
+    jax.effects_barrier()
+    assert result.nfev.tolist() == [2200, 2200]
+    assert (result.fun < 1e-8).all()
+    assert result.nfev.sum() <= len(seen) <= 1.15 * result.nfev.sum()
+
+
+@pytest.mark.filterwarnings("ignore:max_evals .* no room")
 def test_a_large_batch_drops_its_states_unless_asked():
     large = cube(dim=2000)
     assert jm.run_batch(keys(200), large, max_evals=25).state is None

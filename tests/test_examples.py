@@ -22,6 +22,7 @@ def as_a_new_user(tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, capsys):
     assert "\nassert " in example.read_text()
@@ -30,7 +31,12 @@ def test_example(example, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda path: path.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem != "README"))
+        for page in PAGES
+        if blocks(page)
+    ],
 )
 def test_page(page):
     """Each `print` is followed by a comment with the numbers that it shows, to their last digit."""

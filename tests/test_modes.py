@@ -27,6 +27,7 @@ def test_debug_nans_under_vmap_and_grad():
 
 
 @pytest.mark.parametrize("recipe", [jm.meabc, jm.meabc_plus])
+@pytest.mark.slow
 def test_without_jit_the_objective_runs_for_every_block(recipe):
     calls = []
     problem = cube(lambda x: calls.append(1) or sphere(x))
@@ -80,6 +81,7 @@ def test_an_optimizer_whose_state_holds_a_key(tmp_path):
     assert_same(jm.load(tmp_path / "state", cube(), algorithm), result.state)
 
 
+@pytest.mark.slow
 def test_meshes():
     script = """
 import jax, jax.numpy as jnp, numpy as np

@@ -15,6 +15,7 @@ def alone(phase):
     return jm.Algorithm("alone", (phase,))
 
 
+@pytest.mark.slow
 def test_a_rotated_ill_conditioned_bowl_that_defeats_meabc():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     scaled = np.logspace(0, 3, 8)[:, None] * rotation
@@ -23,11 +24,13 @@ def test_a_rotated_ill_conditioned_bowl_that_defeats_meabc():
     assert not jm.run_batch(keys(8), problem, max_evals=15_000).success.any()
 
 
+@pytest.mark.slow
 def test_success_history_restarts_its_way_to_rastrigins_optimum():
     result = jm.run_batch(keys(8), jm.problems.get("f14", 5), alone(phases.SuccessHistory()))
     assert result.success.all()
 
 
+@pytest.mark.slow
 def test_a_thousand_dimensions_need_no_square_matrix():
     result = jm.run(0, cube(dim=1000), jm.meabc_plus(), max_evals=20_000)
     assert result.fun < 0.05 * 1000 * 5**2 / 12  # of the mean over the box
@@ -48,6 +51,7 @@ def test_the_budget_flows_to_the_search_that_gains():
     assert 0 < 4 * state.memory["idle"] < state.memory["useful"]
 
 
+@pytest.mark.slow
 def test_lbfgs_solves_rosenbrock_in_30_dimensions():
     problem = jm.Problem(rosenbrock, -5 * np.ones(30), 10, target=1e-8)
     result = jm.run_batch(keys(100), problem, jm.meabc_plus(optax.lbfgs()), max_evals=20_000)

@@ -56,6 +56,7 @@ with open(DATA / "cross-check.csv") as file:
     ("name", "algorithm"),
     [("f6", "meabc"), ("f13", "meabc"), ("E3", "meabc"), ("f13", "abc"), ("f13", "gabc")],
 )
+@pytest.mark.slow
 def test_runs_agree_with_a_separate_implementation(name, algorithm):
     result = jm.run_batch(
         keys(100), jm.problems.get(name), jm.algorithms.get(algorithm, penalty=1000.0)

@@ -80,6 +80,7 @@ def test_a_host_fit_with_more_residuals_than_are_kept():
     np.testing.assert_allclose(result.x, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_rate_constants_on_a_log_scale():
     rates, times = np.array([3e-7, 2e-4, 0.05, 40]), np.logspace(-3, 8, 45)
 
@@ -123,6 +124,7 @@ def test_bad_scales_are_refused():
         jm.Problem(None, 0, np.inf)
 
 
+@pytest.mark.slow
 def test_under_noise_x_is_good_and_fun_is_unbiased():
     problem = jm.Problem(
         lambda x, key: x @ x + jax.random.normal(key), np.full(10, -5.0), 5, noisy=True
@@ -133,6 +135,7 @@ def test_under_noise_x_is_good_and_fun_is_unbiased():
     assert abs(np.mean(result.fun - true)) < 3.5 * np.std(result.fun - true) / np.sqrt(40) < 0.15
 
 
+@pytest.mark.slow
 def test_a_transport_problem_matches_linprog():
     rng = np.random.default_rng(0)
     cost, plan = rng.uniform(1, 9, 20), rng.uniform(0, 10, 20)

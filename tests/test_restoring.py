@@ -100,6 +100,7 @@ def test_under_jit_the_status_tells():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_the_same_function_with_other_rounding_is_accepted(dtype):
     def one(x):
         return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * np.pi * x)))
@@ -143,6 +144,7 @@ def structure(whole):
 
 
 @pytest.mark.parametrize("kind", ["state", "checkpoint", "cell", "old checkpoint", "old cell"])
+@pytest.mark.slow
 def test_a_damaged_archive_is_refused_or_read_unchanged(kind, tmp_path):
     path, copy, rng = written(kind, tmp_path), tmp_path / "copy", np.random.default_rng(0)
     name = jm.study.cells.FORMAT if "cell" in kind else "jax-meabc checkpoint"

@@ -64,6 +64,7 @@ def test_ask_and_tell_from_python_with_a_save_between(tmp_path):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_ask_and_tell_under_scan_and_vmap_give_what_run_gives():
     def bowl(x, centre):
         return jnp.sum((x - centre) ** 2, axis=-1)

@@ -5,6 +5,7 @@ import os
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from support import assert_same, compilations, cube, keys, output, python, rosenbrock, sphere
 
@@ -47,6 +48,14 @@ def test_runs_that_share_a_matrix_are_a_true_batch_with_the_same_answers():
     assert inspection.largest_matrix(cube(lambda x: x @ x)) == 0
     together = jm.run_batch(keys(19), problem, workers=1)
     assert_same(together, jm.run_batch(keys(19), problem, vectorize=False), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_runs_that_take_many_sines_are_a_true_batch_with_the_same_answers():
+    problem, options = cube(lambda x: jnp.sum(jnp.cos(x)), 24), {"max_evals": 300, "workers": 1}
+    assert inspection.sines(problem) == 24 * (jax.__version_info__ >= (0, 12))
+    together = jm.run_batch(keys(16), problem, **options)
+    assert_same(together, jm.run_batch(keys(16), problem, vectorize=False, **options), rtol=1e-6)
 
 
 def test_an_objective_that_cannot_join_one_kernel(capfd):
@@ -113,6 +122,7 @@ def test_seeds_and_all_kinds_of_key():
     assert jm.run(jax.random.key(7, impl="rbg"), PROBLEM).success
 
 
+@pytest.mark.slow
 def test_another_process_imports_cleanly_and_gets_the_same_result():
     script = """
 import logging, os, jax
@@ -148,6 +158,7 @@ def test_several_starting_points():
     assert jm.init(0, named, x0=[{"a": [0, 1]}, {"a": [0.5, 0.5]}]).best.value == 0
 
 
+@pytest.mark.slow
 def test_an_equality_on_a_curve():
     problem = jm.Problem(
         lambda x: x[0] ** 2 + (x[1] - 1) ** 2,
@@ -160,6 +171,7 @@ def test_an_equality_on_a_curve():
     assert (abs(result.x[:, 1] - result.x[:, 0] ** 2)[result.success] <= 1e-4).all()
 
 
+@pytest.mark.slow
 def test_the_spring_under_feasibility_rules():
     assert jm.run_batch(keys(100), jm.problems.get("E3")).success.sum() >= 95
 

@@ -27,4 +27,4 @@ for module in dump.glob("*cpu_after_optimizations.txt"):
 
 
 def test_answers_are_right_and_the_loop_is_one_kernel(tmp_path):
-    assert output(python("-c", SCRIPT, tmp_path)).splitlines() == ["0 1", "0 1"]
+    assert output(python("-c", SCRIPT, tmp_path)).splitlines() == ["0 1"] * 4
