@@ -54,7 +54,8 @@ def _sketched(xp: Any, residuals: Any, size: int) -> Any:
     """`size` numbers with nearly the inner products of the residuals: exactly, if they fit."""
     if len(residuals) > size:
         residuals = residuals * _signs(len(residuals)).astype(residuals.dtype)
-    return xp.pad(residuals, (0, -len(residuals) % size)).reshape(-1, size).sum(axis=0)
+    padded = xp.concatenate([residuals, xp.zeros(-len(residuals) % size, residuals.dtype)])
+    return padded if len(padded) == size else padded.reshape(-1, size).sum(axis=0)
 
 
 @dataclasses.dataclass(frozen=True)
