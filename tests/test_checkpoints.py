@@ -33,6 +33,7 @@ def test_a_batch_with_args_continues(tmp_path):
         jm.resume(resumed.state, problem, max_evals=100)
 
 
+@pytest.mark.slow
 def test_resume_inside_jit():
     resumed = jax.jit(lambda state: jm.resume(state, PROBLEM, max_evals=900))(jm.init(0, PROBLEM))
     assert_same(resumed, jm.run(0, PROBLEM, max_evals=900), rtol=1e-9)
@@ -146,6 +147,7 @@ def test_another_call_does_not_take_over_a_checkpoint(tmp_path):
             jm.run_batch(*call, **options)
 
 
+@pytest.mark.slow
 def test_orbax_round_trip(tmp_path):
     state = jm.init(0, PROBLEM, jm.meabc_plus())
     with ocp.StandardCheckpointer() as checkpointer:

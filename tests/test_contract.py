@@ -153,7 +153,7 @@ def reward(x, args, key):
     return noise - (x["n"] - 2.4) ** 2 - jnp.sum(x["pair"])
 
 
-@own_program
+@pytest.mark.slow
 def test_every_feature_at_once_under_vmap(recipe):
     """Maximise −(n − 2.4)² − a − b for an integer n, with ab ≥ `args` and a = b."""
 

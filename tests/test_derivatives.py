@@ -29,6 +29,7 @@ def test_a_closure_outside_jit():
     assert slope(1.5) == pytest.approx(3, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_args_with_coupled_stepped_and_bound_variables_maximised():
     """With n = 2 and y on its lower bound, x = (a·n − y) / 2."""
 
@@ -47,6 +48,7 @@ def test_args_with_coupled_stepped_and_bound_variables_maximised():
     np.testing.assert_allclose(found, [[-3.6, -9], [1, -0.5], [0, 1], [0, 0]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_active_constraint_has_its_multiplier_and_a_kink_gives_nan():
     def minimum(a, limit, kink):
         def objective(x):
@@ -125,12 +127,14 @@ def test_a_run_that_has_not_converged_gives_nan_or_the_truth():
     ],
     ids=["unused", "ring", "trough"],
 )
+@pytest.mark.slow
 def test_a_minimum_that_is_not_isolated_has_a_derivative_only_in_its_value(objective):
     d_fun, d_x = slopes_of(objective, -3.0, jnp.full(2, 3.0))(jnp.array([0.7, 1.5]))
     np.testing.assert_allclose(d_fun, [1.4, 3])
     assert np.isnan(d_x).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def minimum(a):
         return solve(jm.Problem(lambda x: jnp.exp(x) - a * x, -3.0, 3.0)).fun  # a − a log a

@@ -20,6 +20,7 @@ PROBLEM = cube(rosenbrock, target=0.01)
 @pytest.mark.parametrize(
     ("platform", "recipe"), [("cuda", jm.meabc), ("tpu", jm.meabc), ("cuda", jm.meabc_plus)]
 )
+@pytest.mark.slow
 def test_a_batch_lowers_for_accelerators_as_a_true_batch(platform, recipe):
     batch = jax.jit(jax.vmap(lambda key: jm.run(key, PROBLEM, recipe(), history=4)))
     text = jax.export.export(batch, platforms=[platform])(np.arange(13)).mlir_module()
@@ -27,7 +28,8 @@ def test_a_batch_lowers_for_accelerators_as_a_true_batch(platform, recipe):
     assert "callback" not in text
 
 
-@pytest.mark.parametrize("recipe", [jm.meabc, pytest.param(jm.hjabc, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("recipe", [jm.meabc, jm.hjabc])
+@pytest.mark.slow
 def test_the_accelerators_strategy_agrees_with_the_cpus(recipe):
     job = Job.of(PROBLEM, recipe())
     roots, starts = jax.random.key_data(keys(5)), job.starts(None)
@@ -105,6 +107,7 @@ def test_rounds_in_the_accelerators_form_solve_and_evaluate_little_in_vain():
 
 
 @pytest.mark.filterwarnings("ignore:max_evals .* no room")
+@pytest.mark.slow
 def test_a_large_batch_drops_its_states_unless_asked():
     large = cube(dim=2000)
     assert jm.run_batch(keys(200), large, max_evals=25).state is None

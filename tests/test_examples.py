@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = sorted(set((ROOT / "examples").glob("*.py")) - {ROOT / "examples" / "several_hosts.py"})
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -22,7 +24,6 @@ def as_a_new_user(tmp_path, monkeypatch, without_x64):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, capsys):
     assert "\nassert " in example.read_text()
@@ -31,12 +32,7 @@ def test_example(example, capsys):
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem != "README"))
-        for page in PAGES
-        if blocks(page)
-    ],
+    "page", [page for page in PAGES if blocks(page)], ids=lambda path: path.stem
 )
 def test_page(page):
     """Each `print` is followed by a comment with the numbers that it shows, to their last digit."""

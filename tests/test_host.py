@@ -10,6 +10,7 @@ from support import cube, keys
 import jax_meabc as jm
 
 
+@pytest.mark.slow
 def test_functions_are_called_for_exactly_nfev_points():
     calls = {"objective": 0, "limit": 0}
 

@@ -117,6 +117,7 @@ def test_the_size_of_the_search(capsys):
     assert loose < tight
 
 
+@pytest.mark.slow
 def test_every_way_to_evaluate_gives_one_result():
     options = {"args": (2.0,), "max_evals": 200, "rng": 0}
     ways = [{}, {"vectorized": True, "updating": "deferred"}, {"workers": 2}, {"workers": map}]
@@ -148,6 +149,7 @@ def test_a_numpy_function_in_float64_whatever_the_mode():
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_jax_function_with_constraints_and_integers():
     calls = []
 

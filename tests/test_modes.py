@@ -18,6 +18,7 @@ def test_checking_modes_pass_a_clean_objective(mode, recipe):
         assert_same(jm.run_batch(keys(3), cube(), recipe(), max_evals=300), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_debug_nans_under_vmap_and_grad():
     def minimum(a):
         return jm.run(0, cube(lambda x: sphere(x - a) + a), jm.gabc(), max_evals=3000).fun

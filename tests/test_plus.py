@@ -67,6 +67,7 @@ def test_lbfgs_solves_rosenbrock_in_30_dimensions():
     ],
     ids=["adam", "lbfgs", "backtracking"],
 )
+@pytest.mark.slow
 def test_descent_counts_every_point_and_keeps_to_box_and_grid(optimizer):
     seen = []
 

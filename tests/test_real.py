@@ -72,6 +72,7 @@ def test_any_algorithm_fits_and_an_undetermined_fit_has_infinite_error_bars():
         jm.covariance(result, cube())
 
 
+@pytest.mark.slow
 def test_a_host_fit_with_more_residuals_than_are_kept():
     t = np.linspace(0, 10, 3000)
     y = wave(t, 2, 0.2, 7) + np.random.default_rng(0).normal(0, 0.05, len(t))
@@ -95,6 +96,7 @@ def test_rate_constants_on_a_log_scale():
     np.testing.assert_allclose(np.sort(result.x), np.tile(rates, (8, 1)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_log_and_scale_under_vmap_with_derivatives():
     def solution(a):
         problem = jm.Problem(
@@ -111,6 +113,7 @@ def test_log_and_scale_under_vmap_with_derivatives():
     np.testing.assert_allclose(slope, [[1, 100]] * 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_that_falls_for_ever_is_no_success():
     result = jm.run(0, jm.Problem(jm.host(lambda x: -x), 0, np.inf, scale=1), PLUS, max_evals=5000)
     assert (result.success, result.status) == (False, jm.Status.UNBOUNDED)

@@ -35,7 +35,9 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(
+    "change", [pytest.param(c, marks=[pytest.mark.slow] * (c != "small term")) for c in CHANGES]
+)
 def test_another_problem_is_refused(change, tmp_path):
     make, first, second = CHANGES[change]
     options = {"max_evals": 2000, "checkpoint": tmp_path / "job"}

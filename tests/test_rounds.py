@@ -97,6 +97,7 @@ def test_slips_are_explained():
 
 
 @pytest.mark.parametrize("width", [1, 7, 24, 200])
+@pytest.mark.slow
 def test_a_cycle_stays_near_75_evaluations_where_the_width_allows(width):
     cycle = max(76 // width, 1) * width
     result = jm.run(0, cube(jm.host(lambda x: 1.0), 1), jm.meabc_plus(width=width), patience=3)

@@ -28,6 +28,7 @@ def test_run_is_init_and_steps():
     np.testing.assert_allclose(jm.run(3, PROBLEM, max_evals=1000, history=40).history, expected)
 
 
+@pytest.mark.slow
 def test_every_way_of_batching_gives_each_key_its_own_run():
     batch = jm.run_batch(keys(6), PROBLEM)
     assert len(set(batch.nfev.tolist())) > 1
@@ -41,6 +42,7 @@ def test_a_run_of_constants_inside_jit():
     assert_same(jax.jit(lambda: jm.run(1, PROBLEM))(), jm.run(1, PROBLEM), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_runs_that_share_a_matrix_are_a_true_batch_with_the_same_answers():
     matrix = np.random.default_rng(0).normal(size=(40, 3))
     problem = cube(lambda x: jnp.sum((matrix @ (x - 1)) ** 2), target=1e-8)
@@ -58,6 +60,7 @@ def test_runs_that_take_many_sines_are_a_true_batch_with_the_same_answers():
     assert_same(together, jm.run_batch(keys(16), problem, vectorize=False, **options), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_objective_that_cannot_join_one_kernel(capfd):
     def objective(x):
         return sphere(jnp.linalg.solve(jnp.diag(jnp.sort(x) + 3), jnp.ones(3)))

@@ -50,6 +50,7 @@ def test_an_array_that_is_changed_in_place_is_seen(shape):
         np.testing.assert_allclose(jm.run(0, cube(loss), max_evals=3000).x, NOW.centre, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_changed_constraints_and_changed_code_are_seen():
     problem = cube(inequalities=lambda x: NOW.shape(NOW.centre) - x / NOW.centre)
     for NOW.centre, NOW.shape, x in [(1.0, jnp.abs, 1), (1.5, jnp.abs, 2.25), (1.5, jnp.sign, 1.5)]:
@@ -88,6 +89,7 @@ def test_a_new_lambda_with_the_same_code_compiles_nothing(kind):
     np.testing.assert_allclose(found, [[1] * 3, [2] * 3], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_callback_is_reused_only_while_it_is_the_same():
     def solve(notes):
         def objective(x):

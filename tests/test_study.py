@@ -79,6 +79,7 @@ def run(folder, **changes):
 
 
 @pytest.mark.xdist_group("study")
+@pytest.mark.slow
 def test_the_report_and_the_summary(tmp_path):
     outcome = run(tmp_path)
     page = study.write_report(outcome, tmp_path).read_text()

@@ -35,8 +35,8 @@ class Points:
     violation: Array | None
 
     def __getitem__(self, index: Any) -> "Points":
-        if isinstance(index, Array) and index.ndim == 0 and self.value.shape == (2,):
-            return select(index == 0, self[0], self[1])  # which fuses, where a gather does not
+        if isinstance(index, Array) and index.ndim == 0 and self.value.shape in ((1,), (2,)):
+            return select(index == 0, self[0], self[-1])  # which fuses, where a gather does not
         if isinstance(index, Array):  # trusting the index spares the wrap-around and the clamp
             return jax.tree.map(lambda leaf: take(leaf, index), self)
         return jax.tree.map(lambda leaf: leaf[index], self)

@@ -189,7 +189,7 @@ class MatrixAdaptation:
         over = complete & (lost | episode.is_spent(colony, values, HOPELESS, max_idle))
         # One that crawls along at the lead must make way too.
         longest = 20 * (task.box.dim + 3) ** 2 * jnp.sqrt(schedule.blocks.astype(z.dtype) / len(z))
-        over |= complete & (age > longest) & (not task.problem.noisy)
+        over |= complete & (age.astype(z.dtype) > longest) & (not task.problem.noisy)
         over |= block.confirms(episode.best.value, colony)
         if (
             task.problem.noisy
