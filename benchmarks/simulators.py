@@ -32,8 +32,8 @@ def cheap(options):
     """Evaluations a second with Rosenbrock's function in NumPy, once compiled."""
 
     def row(dim):
-        problem, size = (functools.partial(rosenbrock, np), [(-5, 10)] * dim), 6000 // (15 * dim)
-        ours = functools.partial(rate, jm.minimize, *problem, rng=0, max_evals=12_000)
+        problem, size = (functools.partial(rosenbrock, np), [(-5, 10)] * dim), 4500 // (15 * dim)
+        ours = functools.partial(rate, jm.minimize, *problem, rng=0, max_evals=9000)
         theirs = functools.partial(
             rate, differential_evolution, *problem, rng=0, maxiter=size, tol=0, polish=False
         )
@@ -56,21 +56,13 @@ def slow(options):
     ours = functools.partial(
         rate, jm.run, 0, problem, jm.meabc_plus(width=WORKERS), max_evals=40 * WORKERS
     )
-    ours()
-    ours, pool = ours(), get_reusable_executor(WORKERS, timeout=300)
-    settings = {
-        "popsize": WORKERS // 4,
-        "maxiter": 39,
-        "tol": 0,
-        "polish": False,
-        "updating": "deferred",
-    }
-    theirs = rate(differential_evolution, nap, [(-5, 5)] * 4, workers=pool.map, **settings)
+    settings = {"popsize": WORKERS // 4, "maxiter": 39, "tol": 0, "polish": False}
+    settings |= {"updating": "deferred", "workers": get_reusable_executor(WORKERS, timeout=300).map}
+    theirs = functools.partial(rate, differential_evolution, nap, [(-5, 5)] * 4, **settings)
     serial = 1 / timed(nap, np.ones(4))[0]
+    rates = np.median([(ours(), theirs()) for _ in range(4)][1:], axis=0) / serial
     table(
-        slow.__doc__,
-        ["solver", "× the serial rate"],
-        [("`run`", ours / serial), ("SciPy", theirs / serial)],
+        slow.__doc__, ["solver", "× the serial rate"], zip(["`run`", "SciPy"], rates, strict=True)
     )
 
 

@@ -121,8 +121,9 @@ class Caller:
         labels = names(request.points, request.shared) if self.has_aux else []
 
         def inputs(group: Any) -> tuple[Any, ...]:  # copies, because the function may write to them
-            x = jax.tree.unflatten(structure, [leaf[group].copy() for leaf in leaves])
-            return x, *request.shared, *(() if noise is None else (noise[np.ravel(group)[0]],))
+            x = structure.unflatten([leaf[group].copy() for leaf in leaves])
+            given = (x, *request.shared)
+            return given if noise is None else (*given, noise[np.ravel(group)[0]])
 
         def keep(row: int, output: Any) -> None:
             if self._is_plain and isinstance(output, float) and not abs(output) > 1e38:

@@ -66,13 +66,14 @@ class Driver:
         self._threads = min(pacing.workers, len(self._waiting))
         runs, _ = self._waiting[0]
         self._waiting[0] = runs, (first := self._load(runs))
-        self._program = Program(None)
+        self._program, self._watches_clock = Program(None), False
         self._advance = self._prepared(*first)
 
     def _prepared(self, args: PyTree, states: Colony) -> Advance:
         plan, job, desk, debugging = self._plan, self._job, self._desk, is_debugging()
         direct = desk.callers and not any(map(calls_host, job.jax_functions)) and not plan.on_mesh
         if direct and job.algorithm.search is not None and plan.chunk == 1 and not debugging:
+            self._watches_clock = True
             return hosted.by_rounds(plan, job, desk, args, states)
         inputs = (job, args, states, self._placed(1))
         found, x64 = program(plan, *inputs), jax.config.jax_enable_x64
@@ -106,7 +107,8 @@ class Driver:
         """Advance a chunk for about `SLICE_SECONDS`, and record it."""
         ledger, start = self._ledger, time.perf_counter()
         load = 1 if self._plan.vectorized else math.ceil(len(runs) / len(self._plan.devices))
-        cycles = min(max(self._program.pace * SLICE_SECONDS / load, 1), self._pacing.cycles)
+        fitting = MAX_EVALS if self._watches_clock else self._program.pace * SLICE_SECONDS / load
+        cycles = min(max(fitting, 1), self._pacing.cycles)
         own = slice(runs.start, runs.stop)
         before = np.maximum(ledger.rows.nit[own], self._inputs[1].nit[own])
         with original_errors():

@@ -20,13 +20,14 @@ from jax_meabc.pytree import PyTree, replace
 from jax_meabc.runtime.desk import Desk
 from jax_meabc.runtime.packing import Packing
 from jax_meabc.runtime.plan import Plan
-from jax_meabc.runtime.program import SLICE_SECONDS, Advance, fastest, kept
+from jax_meabc.runtime.program import Advance, fastest, kept
 from jax_meabc.solver import rounds
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import room, started, summarise
 from jax_meabc.solver.result import Result
 
 BEGIN = -1  # in place of the count of points to absorb
+REPORT_SECONDS = 0.5  # a report costs as much as ten rounds
 
 _summary = jax.jit(summarise)
 
@@ -135,36 +136,33 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
     one_round = kept(("rounds", plan), (job, state), make).lower(*inputs).compile()
 
     def advance(args: PyTree, states: Colony, cycles: Any) -> Result:
-        own, end = job.with_args(_first(args)), time.monotonic() + SLICE_SECONDS
+        own, end = job.with_args(_first(args)), time.monotonic() + REPORT_SECONDS
         data, left = plan.place(own.problem.args, by_run=False), int(cycles)
         shared = () if data is None else (jax.device_get(data),)
-        state, sent, count = relay.state.pack(_first(states)), relay.first_message[0], BEGIN
+        state, count = relay.state.pack(_first(states)), BEGIN
+        message = np.zeros_like(inputs[-1][0])
+        sent, absorbing = relay.message.unpack([message])  # views, to write through
 
         def told(count: Any) -> PyTree:
-            return one_round(
-                numbers, data, state, relay.message.pack((sent, np.array(count, job.problem.dtype)))
-            )
+            absorbing[...] = count
+            return one_round(numbers, data, state, [message.copy()])
 
         while True:
             state, answer, noise = told(count)
             x, flags = relay.answer.unpack([np.asarray(answer[0])])
             live, left = flags[:-1] > 0, left - int(flags[-1])
-            if left <= 0 or (count != BEGIN and time.monotonic() > end) or not live.any():
+            is_late, count = count != BEGIN and time.monotonic() > end, np.count_nonzero(live)
+            if left <= 0 or is_late or not count:
                 return _reported(own, colony := relay.state.unpack(jax.device_get(state)), colony)
-            points, sent, missing, count = (
-                variables.unpack([x]),
-                {},
-                np.zeros_like(live),
-                int(np.count_nonzero(live)),
-            )
+            points, owed = variables.unpack([x]), {}
             for place, caller in desk.callers.items():
                 words = None if noise is None or place else np.asarray(noise)
                 request = Request(points, shared, words, live, job.problem.tolerance)
-                sent[place], owed = caller.blank(request)
-                caller.fill(sent[place], owed, request)
-                missing |= owed
-            if missing.any():
+                sent[place][:], owed[place] = caller.blank(request)
+                caller.fill(sent[place], owed[place], request)
+            if any(map(np.count_nonzero, owed.values())):
                 break
+        missing = np.any(list(owed.values()), axis=0)
         desk.is_spoilt, done = True, np.count_nonzero(live[: missing.argmax()])
         sound, spoilt = (relay.state.unpack(jax.device_get(told(n)[0])) for n in (done, count))
         return _salvaged(own, sound, spoilt, int(count - done - missing.sum()))
