@@ -227,6 +227,16 @@ def is_inside_shard_map() -> bool:
     return AxisType.Manual in jax.sharding.get_abstract_mesh().axis_types
 
 
+def back_on_mesh(tree: T) -> T:
+    """What was traced `away_from_mesh`, with types that `vmap` can spread over explicit axes."""
+    if (
+        AxisType.Explicit not in jax.sharding.get_abstract_mesh().axis_types
+        or is_inside_shard_map()
+    ):
+        return tree
+    return jax.sharding.reshard(tree, jax.P())
+
+
 def away_from_mesh() -> contextlib.AbstractContextManager[Any]:
     """Trace as if `jax.set_mesh` had not been called. A `shard_map` around stays in force."""
     if jax.sharding.get_abstract_mesh().empty or is_inside_shard_map():

@@ -102,4 +102,4 @@ def finish(job: Job, state: Colony, resumed: bool) -> Result:
         result = backend.form(accelerator=False)(_finish)(job, state, resumed)
     else:
         result = backend.in_either_form(lambda: _finish(job, state, resumed))
-    return differentiable(job, result)
+    return differentiable(job, backend.back_on_mesh(result))

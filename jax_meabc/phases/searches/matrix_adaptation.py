@@ -20,7 +20,7 @@ from jax_meabc.model.box import BEND, Box
 from jax_meabc.model.task import Points, Task, take
 from jax_meabc.phases.rounds import CYCLE, Block, Dice, block_size, played
 from jax_meabc.phases.searches.episode import Episode
-from jax_meabc.phases.searches.gaussian import Gaussian, Rates, Sums
+from jax_meabc.phases.searches.gaussian import MAX_FULL, Gaussian, Rates, Sums
 from jax_meabc.pytree import node, replace, select, static
 
 LARGEST = 640  # population
@@ -134,7 +134,7 @@ class MatrixAdaptation:
 
     def head_start(self, task: Task) -> int:
         plain = not (task.problem.least_squares or task.problem.noisy or task.constrained)
-        return 120 * task.box.dim * plain
+        return 120 * task.box.dim * (plain and task.box.dim <= MAX_FULL)
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
         one, zero = jnp.int32(1), jnp.zeros((), task.box.dtype)
