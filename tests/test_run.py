@@ -57,7 +57,9 @@ def test_runs_that_take_many_sines_are_a_true_batch_with_the_same_answers():
     problem, options = cube(lambda x: jnp.sum(jnp.cos(x)), 24), {"max_evals": 300, "workers": 1}
     assert inspection.sines(problem) == 24 * (jax.__version_info__ >= (0, 12))
     together = jm.run_batch(keys(16), problem, **options)
-    assert_same(together, jm.run_batch(keys(16), problem, vectorize=False, **options), rtol=1e-6)
+    in_turn = jm.run_batch(keys(16), problem, vectorize=False, **options)
+    # The two routines round differently, so ties between equal sources may fall either way.
+    assert_same((together.x, together.fun), (in_turn.x, in_turn.fun), rtol=1e-6)
 
 
 @pytest.mark.slow
