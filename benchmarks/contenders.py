@@ -71,7 +71,7 @@ def objective_alone(name, dim):
             0, budget // 25, evaluate, jnp.full(25, jnp.inf)
         ).min()
 
-    return _mapped(one, in_turn=True)
+    return _mapped(jax.custom_batching.sequential_vmap(one))
 
 
 def evosax_parts(kind, problem):

@@ -17,7 +17,7 @@ import jax_meabc as jm
 OURS = ("run_batch", "jit(vmap(run))", "meabc_plus")
 LOOPS = ("pygmo", "SciPy DE", "NiaPy ABC")  # one run at a time, in a process for each core
 ROWS = [("rosenbrock", 10), ("rosenbrock", 300), ("rastrigin", 30), ("fit", 30)]
-RUN_LENGTH = 20_000
+RUN_LENGTH, SECONDS = 20_000, 1.0
 START = """
 import resource, time, jax, jax.numpy as jnp, numpy as np, jax_meabc as jm
 jax.config.update("jax_enable_x64", True)
@@ -52,18 +52,18 @@ def rate(solve, seeds, budget):
     return float(np.sum(evaluations)) / seconds / 1e6
 
 
-def timer(contender, name, dim, seeds, seconds=0.5):
-    """Measures `rate` for about that long. Peers that take runs in turn get fewer, longer ones."""
-    solve, seeds = (
-        solver(contender, name, dim),
-        min(seeds, 2 * CORES) if contender in LOOPS else seeds,
-    )
+def timer(contender, name, dim, seeds):
+    """Measures `rate` on runs of `RUN_LENGTH`. A slow contender gets fewer or shorter ones."""
+    solve = solver(contender, name, dim)
+    if contender in LOOPS:
+        seeds = min(seeds, 8 * CORES)
+    elif contender == "meabc_plus" and jax.default_backend() == "cpu":
+        seeds = min(seeds, 32 * CORES)
     solve(seeds, budget := 100)
-    while (taken := timed(solve, seeds, budget)[0]) < seconds / 5 and budget < 200_000:
+    while (taken := timed(solve, seeds, budget)[0]) < SECONDS / 4 and budget < RUN_LENGTH:
         budget *= 4
-    return functools.partial(
-        rate, solve, seeds, int(np.clip(budget * seconds / taken, 100, 200_000))
-    )
+    budget = RUN_LENGTH if contender in OURS else np.clip(budget * SECONDS / taken, 100, RUN_LENGTH)
+    return functools.partial(rate, solve, seeds, int(budget))
 
 
 def headline(options):
