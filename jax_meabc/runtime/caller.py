@@ -121,7 +121,7 @@ class Caller:
         labels = names(request.points, request.shared) if self.has_aux else []
 
         def inputs(group: Any) -> tuple[Any, ...]:  # copies, because the function may write to them
-            x = structure.unflatten([leaf[group].copy() for leaf in leaves])
+            x = jax.tree.unflatten(structure, [leaf[group].copy() for leaf in leaves])
             given = (x, *request.shared)
             return given if noise is None else (*given, noise[np.ravel(group)[0]])
 

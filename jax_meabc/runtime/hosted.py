@@ -151,7 +151,8 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
             state, answer, noise = told(count)
             x, flags = relay.answer.unpack([np.asarray(answer[0])])
             live, left = flags[:-1] > 0, left - int(flags[-1])
-            is_late, count = count != BEGIN and time.monotonic() > end, np.count_nonzero(live)
+            is_late = count != BEGIN and time.monotonic() > end
+            count = int(np.count_nonzero(live))
             if left <= 0 or is_late or not count:
                 return _reported(own, colony := relay.state.unpack(jax.device_get(state)), colony)
             points, owed = variables.unpack([x]), {}
