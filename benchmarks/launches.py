@@ -22,7 +22,7 @@ jax.config.update("jax_enable_x64", False)
 
 SEEDS = jax.ShapeDtypeStruct((1024,), np.int32)
 PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
-CEILINGS = {"meabc": 0.9, "meabc_plus": 3.0}  # launches for each evaluation, on an H100
+CEILINGS = {"meabc": 0.9, "meabc_plus": 3.0}  # launches for each evaluation
 PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
 UNAVAILABLE = 77  # the exit code
 
@@ -69,8 +69,7 @@ def row(card, name, program):
 def broken(card, name, program, launches, each, waits, loops, *rest):
     """Only a run's outer loop may be of unknown length, or wait for the host."""
     outer = int(program == "run")
-    ceiling = CEILINGS.get(name, np.inf) if card == "H100" else np.inf
-    return each > ceiling or loops > outer or waits > outer / BLOCK
+    return each > CEILINGS.get(name, np.inf) or loops > outer or waits > outer / BLOCK
 
 
 def main():
