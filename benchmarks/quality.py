@@ -10,6 +10,7 @@ import itertools
 import os
 import warnings
 import zlib
+from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # there is a process for each core
 
@@ -46,6 +47,22 @@ def trial(job):
     ):
         SOLVERS[solver](referee, rng)
     return np.append(referee.spent, referee.hits)
+
+
+def trials(options, solver):
+    """Every trial of a solver, by problem and instance. `--keep` stores them, and reads them back."""
+    instances = range(options.first, options.first + options.runs)
+    jobs = list(itertools.product([options], [solver], options.names, instances))
+    setting = repr((options.suite, options.dim, options.budget, options.names, instances))
+    file = Path(options.keep or "", f"{solver} {zlib.crc32(setting.encode()):x}.npy")
+    if options.keep and file.exists():
+        return np.load(file)
+    rows = list(processes().map(trial, jobs, chunksize=options.runs))
+    found = np.reshape(rows, (len(options.names), options.runs, -1))
+    if options.keep:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        np.save(file, found)
+    return found
 
 
 def by_problem(title, names, results):
@@ -110,27 +127,23 @@ def main():
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS)
     parser.add_argument("--plot", metavar="FILE")
+    parser.add_argument("--keep", metavar="FOLDER", help="of results, which are not run again")
     options = parser.parse_args()
     if options.suite == "nist" and not options.nist:
         parser.error("the suite nist needs --nist FOLDER")
     _, names, budget = SUITES[options.suite]
-    names, options.budget = options.problems or names, options.budget or budget
-    instances = range(options.first, options.first + options.runs)
+    options.names, options.budget = options.problems or names, options.budget or budget
 
     print(machine())
-    results = {}
-    with processes() as pool:
-        for solver in options.solvers or ENTERED.get(options.suite, UNCONSTRAINED):
-            jobs = itertools.product([options], [solver], names, instances)
-            rows = list(pool.map(trial, jobs, chunksize=options.runs))
-            results[solver] = np.reshape(rows, (len(names), options.runs, -1))
+    solvers = options.solvers or ENTERED.get(options.suite, UNCONSTRAINED)
+    results = {solver: trials(options, solver) for solver in solvers}
     is_coco = options.suite.startswith("bbob")
     title = options.suite + f", {options.dim}-D" * is_coco
     details = f"{title}, {options.runs} runs of at most {options.budget:,} evaluations"
     if is_coco:
         by_budget(details, options, results)
     else:
-        by_problem(details, names, results)
+        by_problem(details, options.names, results)
     if options.plot:
         plot(title, options, results)
 
