@@ -164,3 +164,14 @@ def test_the_multipliers_of_random_quadratic_programs_meet_the_kkt_conditions():
             np.where(pulls > 0, upper, np.where(pulls < 0, lower, levels.clip(lower, upper))),
             atol=1e-5,
         )
+
+
+def test_a_step_meets_a_vertex_of_more_rows_than_variables_to_the_last_digits():
+    rng, solve = np.random.default_rng(1), jax.jit(quadratic.multipliers)
+    for _ in range(50):
+        rows, vertex = rng.normal(size=(9, 4)), 1e-6 * rng.normal(size=4)
+        rows[:, 0], pulls = abs(rows[:, 0]) + 0.1, np.zeros(9)
+        slope = -rng.uniform(1, 2, 9) @ rows  # every row holds the vertex back
+        for _ in range(3):  # the rows yield less as the multipliers settle
+            pulls = solve(np.eye(4), slope, rows, np.full(9, -1e30), rows @ vertex, pulls)
+        np.testing.assert_allclose(-slope - rows.T @ pulls, vertex, rtol=0, atol=1e-11)

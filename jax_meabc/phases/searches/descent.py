@@ -40,12 +40,12 @@ class Descent(NamedTuple):
     pace: Array  # the share of its gap to the best that recent rounds have closed
     failures: Array  # rounds in a row without a gain
     age: Array
-    leap: Leap | None  # for residuals without constraints
+    leap: Leap | None  # for residuals and constraints
 
     @classmethod
     def at(cls, model: Model, is_over: Array) -> "Descent":
         zero, none = jnp.zeros_like(model.value), jnp.int32(0)
-        leap = Leap(model, zero) if model.damping is not None and model.limits is None else None
+        leap = Leap(model, zero) if model.damping is not None or model.limits is not None else None
         return cls(model, zero + 1, zero + FIRST_PACE, jnp.where(is_over, ENDED, none), none, leap)
 
     @property
@@ -61,11 +61,11 @@ class Descent(NamedTuple):
         """`tried` holds the `columns` at each rung. `moved` is the model at the first, the step."""
         merit, merits = self.model.merits(tried)
         if self.leap is not None:
-            merit = jnp.where(self.leap.reach > 0, self.leap.origin.value, merit)
+            merit = jnp.where(self.leap.reach > 0, self.model.merit_of(self.leap.origin), merit)
         gains = jnp.where(merits < merit, merit - merits, 0)
         gain, rung = gains.max(), take(jnp.asarray(ladder), lax.argmax(gains, 0, jnp.int32))
         stands = (gains[0] > 0) & (gains[0] >= GOOD_ENOUGH * gain)
-        tame = merits[0] < (jnp.inf if self.leap is None else 1e6 * merit)
+        tame = merits[0] < (1e6 * merit if self.model.is_damped else jnp.inf)
         trial = Trial(stands, ~stands & (self.failures == 0) & tame, gain, rung)
 
         behind = jnp.maximum(merit - gain - best.value, 0)
@@ -81,7 +81,7 @@ class Descent(NamedTuple):
         )
         if self.leap is not None:
             new = self._leaping(self.leap, new, moved, trial)
-        elif moved.limits is None:
+        else:
             new = self._taught(new, moved, trial)
         ends = (new.pace < jnp.where(patient, HOPELESS / 20, HOPELESS).astype(gain.dtype)) | (
             new.failures >= MAX_FAILURES
@@ -104,21 +104,24 @@ class Descent(NamedTuple):
         return select(teaches, again, new)
 
     def _leaping(self, leap: Leap, new: "Descent", moved: Model, trial: Trial) -> "Descent":
-        """Levenberg-Marquardt, whose damping carries over from step to step.
+        """Give a step that misses a second chance.
 
-        In a curved valley a long step ends up the side, and a short one from there finds the floor
-        far ahead. So a step that misses is given that second chance.
+        In a curved valley, or along a curved constraint, a long step ends up the side, and a short
+        one from there finds the floor far ahead.
         """
         flying = leap.reach > 0
         leaps, falls = trial.missed & ~flying & (self.age >= SETTLING), flying & (trial.gain == 0)
-        onward = jnp.where(
-            flying, 2 * leap.reach, self.reach * jnp.where(trial.rung == 1, 1.5, trial.rung)
-        )
+        if moved.is_damped:  # its damping carries over from step to step
+            growth = jnp.where(trial.rung == 1, 1.5, trial.rung)
+            onward = jnp.minimum(jnp.where(flying, 2 * leap.reach, self.reach * growth), 1e7)
+            second = 0.1 * self.reach
+        else:
+            leaps, onward, second = leaps & (self.reach == 1), new.reach, self.reach
         back = jnp.where(falls, 0.2 * leap.reach, new.reach)
         landed = new._replace(
             model=select(falls, leap.origin, new.model),
-            reach=jnp.where(trial.stands, jnp.minimum(onward, 1e7), back),
+            reach=jnp.where(trial.stands, onward, back),
             leap=leap._replace(reach=jnp.where(trial.stands | falls, 0, leap.reach)),
         )
-        off = self._replace(model=moved, reach=0.1 * self.reach, leap=Leap(self.model, self.reach))
+        off = self._replace(model=moved, reach=second, leap=Leap(self.model, self.reach))
         return select(leaps, off, landed)

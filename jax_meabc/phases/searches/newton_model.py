@@ -69,6 +69,11 @@ class Model(NamedTuple):
             x, ones[0], ones, ones, jnp.diag(ones), 0 * ones, damping, ones, jnp.bool_(True), limits
         )
 
+    @property
+    def is_damped(self) -> bool:
+        """Whether its steps are Levenberg-Marquardt's."""
+        return self.damping is not None and self.limits is None
+
     def merits(self, table: Array) -> tuple[Array, Array]:
         """How good the model's point is, and the points with these `columns`."""
         if (limits := self.limits) is None:
@@ -76,6 +81,13 @@ class Model(NamedTuple):
         levels = jnp.concatenate([limits.levels[None], table[:, 1 : 1 + len(limits.levels)]])
         merits = jnp.append(self.value, table[:, 0]) + applied(limits.excess(levels), limits.prices)
         return merits[0], merits[1:]
+
+    def merit_of(self, other: "Model") -> Array:
+        """How good another model's point is, at this one's prices."""
+        if self.limits is None or other.limits is None:
+            return other.value
+        excess = self.limits.excess(other.limits.levels[None])
+        return other.value + applied(excess, self.limits.prices)[0]
 
     def _free(self, box: Box) -> Array:
         """The variables that are not pressed against a wall."""

@@ -71,11 +71,17 @@ def multipliers(
     give, count = float(jnp.finfo(slope.dtype).eps) ** 0.6, len(rows)
     free = give * last / jnp.where(size > 0, scale, 1) - scale * applied(through, slope)
     lower, upper = (jnp.where(size > 0, end * scale, 0) - free for end in (lower, upper))
+    first = scale[:, None] * coupling * scale[None] + give * jnp.eye(count, dtype=slope.dtype)
 
     def pivot(state: _Pivoting) -> _Pivoting:
         table, side = state.table, state.side
         # For a free row the table gives its level, and for a held one minus its multiplier.
-        answer = applied(table, jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0)))
+        ends = jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0))
+        rough = jnp.where(side == 0, 0, applied(table, ends))
+        # Dependent rows cost the table half its digits, which one refinement wins back.
+        levels = applied(first, rough)
+        answer = jnp.where(side == 0, levels, rough)
+        answer += applied(table, jnp.where(side == 0, 0, ends - levels))
         target = jnp.where(side == 0, 0, -answer)
         # Multipliers move only until one would change its sign, which rules out cycling.
         turns = side * target < 0
@@ -95,6 +101,5 @@ def multipliers(
             is_done=~turns.any() & ~(broken.max() > 0),
         )
 
-    table = scale[:, None] * coupling * scale[None] + give * jnp.eye(count, dtype=slope.dtype)
-    start = _Pivoting(table, jnp.zeros_like(lower), jnp.zeros_like(lower), jnp.bool_(False))
+    start = _Pivoting(first, jnp.zeros_like(lower), jnp.zeros_like(lower), jnp.bool_(False))
     return scale * bounded_while(lambda s: ~s.is_done, pivot, start, 4 * len(slope) + 12).pulls
