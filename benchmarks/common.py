@@ -42,6 +42,7 @@ def processes():
 
 def fresh(script, folder, **variables):
     """The number that `script` prints in a new process, which imports the package in `folder`."""
+    variables["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     done = subprocess.run(
         [sys.executable, "-c", script],
         cwd=folder,

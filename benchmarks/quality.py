@@ -50,7 +50,7 @@ def trial(job):
 
 
 def trials(options, solver):
-    """Every trial of a solver, by problem and instance. `--keep` stores them, and reads them back."""
+    """A solver's trials, by problem and instance. `--keep` stores them and reads them back."""
     instances = range(options.first, options.first + options.runs)
     jobs = list(itertools.product([options], [solver], options.names, instances))
     setting = repr((options.suite, options.dim, options.budget, options.names, instances))
