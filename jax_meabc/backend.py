@@ -6,13 +6,15 @@ None of them changes a result, rounding apart.
 import contextlib
 import contextvars
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
+from jax.flatten_util import ravel_pytree
 from jax.sharding import AbstractMesh, AxisType
 
 from jax_meabc.pytree import PyTree, T, is_traced, select
@@ -51,9 +53,30 @@ def is_for_accelerator() -> bool:
     return jax.default_backend() != "cpu" if chosen is None else chosen
 
 
+def is_staging() -> bool:
+    """Whether operations on known values would become part of a caller's program."""
+    with jax.core.eval_context():
+        eager = get_opaque_trace_state()
+    return get_opaque_trace_state() != eager and is_traced(jax.device_put(0))
+
+
+@jax.tree_util.register_static
+class _Token:
+    pass
+
+
+_token = jax.jit(_Token)
+
+
+def settings() -> Hashable:
+    """A token for all of JAX's settings that a trace depends on: `jit` makes one for each."""
+    with jax.core.eval_context():
+        return _token()
+
+
 def in_either_form(fn: Callable[[], T]) -> T:
     """`fn()`, in the form for whichever platform the caller's program is later compiled for."""
-    if _accelerated.get() is not None or not is_traced(jax.device_put(0)):
+    if _accelerated.get() is not None or not is_staging():
         return fn()
     return lax.platform_dependent(cpu=form(False)(fn), default=form(True)(fn))
 
@@ -64,6 +87,14 @@ def once(tree: T) -> T:
     On an accelerator that repetition is cheaper than the launch that it saves.
     """
     return tree if is_for_accelerator() else lax.optimization_barrier(tree)
+
+
+def side_by_side(tree: T) -> T:
+    """Have an accelerator compute all these arrays, which share a dtype, by a single launch."""
+    if not is_for_accelerator():
+        return tree
+    flat, shaped = ravel_pytree(tree)
+    return shaped(lax.optimization_barrier(flat))
 
 
 def drawn_once(words: Array) -> Array:

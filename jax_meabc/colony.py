@@ -130,7 +130,11 @@ class Colony:
 
     def evaluate(self, task: Task, x: Array) -> tuple["Colony", Points]:
         """Evaluate the rows of `x`, count them, and keep the best point ever seen."""
-        found, ranked = task.evaluate(x, self.noise_keys(task, len(x)))
+        return self.evaluate_confined(task, task.box.confine(x))
+
+    def evaluate_confined(self, task: Task, x: Array) -> tuple["Colony", Points]:
+        """`evaluate` for rows that are known to be in the box and on its grid."""
+        found, ranked = task.evaluate_confined(x, self.noise_keys(task, len(x)))
         return replace(self.noted(found), nfev=self.nfev + len(x)), ranked
 
     def noted(self, found: Points, live: Array | None = None) -> "Colony":

@@ -124,7 +124,9 @@ class Task:
 
     def evaluate(self, x: Array, keys: Array | None) -> tuple[Points, Points]:
         """Confine the rows of `x` and evaluate them. Returns them as `judge` does."""
-        x = self.box.confine(x)
+        return self.evaluate_confined(self.box.confine(x), keys)
+
+    def evaluate_confined(self, x: Array, keys: Array | None) -> tuple[Points, Points]:
         return self.judge(x, replace(self, detailed=False).measure(x, keys))
 
     def judge(self, x: Array, outputs: Outputs) -> tuple[Points, Points]:

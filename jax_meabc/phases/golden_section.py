@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_meabc import draws
-from jax_meabc.backend import unrolled
+from jax_meabc.backend import side_by_side, unrolled
 from jax_meabc.colony import Colony
 from jax_meabc.model import checks
 from jax_meabc.model.task import Points, Task, take
@@ -97,7 +97,9 @@ class GoldenSection:
         partner, moves = (take(drawn, iteration) for drawn in probes)
         best = centre.x[None]
         stride = probe_steps(bracket)[:, None] * (best - take(colony.sources.x, partner))
-        colony, pair = colony.evaluate(task, jnp.where(moves, best + stride, best))
+        x = task.box.confine(jnp.where(moves, best + stride, best))
+        x, centre, bracket = side_by_side((x, centre, bracket))
+        colony, pair = colony.evaluate_confined(task, x)
         first_wins = colony.prefers(pair[0], pair[1])
         winner = select(first_wins, pair[0], pair[1])
         centre = select(colony.prefers(winner, centre), winner, centre)

@@ -20,7 +20,7 @@ from jax_meabc.runtime.desk import Desk
 from jax_meabc.runtime.hosting import original_errors
 from jax_meabc.runtime.ledger import Ledger
 from jax_meabc.runtime.plan import Plan, is_debugging
-from jax_meabc.runtime.program import SLICE_SECONDS, Advance, Program, program
+from jax_meabc.runtime.program import SLICE_SECONDS, Advance, Pace, program
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
 
@@ -66,27 +66,23 @@ class Driver:
         self._threads = min(pacing.workers, len(self._waiting))
         runs, _ = self._waiting[0]
         self._waiting[0] = runs, (first := self._load(runs))
-        self._program, self._watches_clock = Program(None), False
-        self._advance = self._prepared(*first)
+        self._advance, self._pace = self._prepared(*first)
 
-    def _prepared(self, args: PyTree, states: Colony) -> Advance:
+    def _prepared(self, args: PyTree, states: Colony) -> tuple[Advance, Pace]:
         plan, job, desk, debugging = self._plan, self._job, self._desk, is_debugging()
         direct = desk.callers and not any(map(calls_host, job.jax_functions)) and not plan.on_mesh
         if direct and job.algorithm.search is not None and plan.chunk == 1 and not debugging:
-            self._watches_clock = True
-            return hosted.by_rounds(plan, job, desk, args, states)
+            return hosted.by_rounds(plan, job, desk, args, states), Pace(math.inf)
         inputs = (job, args, states, self._placed(1))
-        found, x64 = program(plan, *inputs), jax.config.jax_enable_x64
-        if not job.on_host:  # else the pace depends on a function that the program does not know
-            self._program = found
-        function = found.jitted
-        if (self._threads > 1 or desk.callers or self._pacing.seconds) and not debugging:
-            # A thread does not inherit the caller's settings, so it gets the program they give.
-            function = function.lower(*inputs).compile()
-        advance = with_x64(x64, functools.partial(function, job))
+        function, pace = program(plan, *inputs)
+        if plan.on_mesh and (desk.callers or self._pacing.seconds) and not debugging:
+            function = function.lower(*inputs).compile()  # for wherever the data are now
+        advance = with_x64(jax.config.jax_enable_x64, functools.partial(function, job))
         if not desk.callers:
-            return advance
-        return hosted.with_callbacks(advance, job, desk, self._threads == 1 and not debugging)
+            return advance, Pace() if job.on_host else pace
+        # The pace depends on a function that the program does not know.
+        attended = self._threads == 1 and not debugging
+        return hosted.with_callbacks(advance, job, desk, attended), Pace()
 
     def _placed(self, cycles: int) -> Any:
         number = np.int32(cycles)
@@ -107,22 +103,15 @@ class Driver:
         """Advance a chunk for about `SLICE_SECONDS`, and record it."""
         ledger, start = self._ledger, time.perf_counter()
         load = 1 if self._plan.vectorized else math.ceil(len(runs) / len(self._plan.devices))
-        fitting = MAX_EVALS if self._watches_clock else self._program.pace * SLICE_SECONDS / load
-        cycles = min(max(fitting, 1), self._pacing.cycles)
+        cycles = int(min(self._pace.cycles(load), self._pacing.cycles))
         own = slice(runs.start, runs.stop)
         before = np.maximum(ledger.rows.nit[own], self._inputs[1].nit[own])
         with original_errors():
-            result = self._advance(args, states, self._placed(int(cycles)))
+            result = self._advance(args, states, self._placed(cycles))
             report = self._plan.fetch(ledger.wanted(result))
         ledger.write(runs, report)
         made = max(int((report.nit[: len(runs)] - before).max()), 1)
-        pace = made * load / (time.perf_counter() - start)
-        if (
-            made >= int(cycles)
-            or pace > self._program.pace
-            or time.perf_counter() > start + SLICE_SECONDS
-        ):
-            self._program.pace = pace  # a slice that ended early says little: it was all overhead
+        self._pace.note(made * load, time.perf_counter() - start, is_whole=made >= cycles)
         if 0 in self._desk.callers:
             ledger.paid = self._desk.callers[0].paid
         if self._desk.callers:

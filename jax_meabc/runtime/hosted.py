@@ -112,7 +112,10 @@ def _without_args(job: Job) -> Job:
 
 
 def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) -> Advance:
-    """The program holds no callback, so JAX's persistent cache can keep it."""
+    """The program holds no callback, so JAX's persistent cache can keep it.
+
+    Python sees every round, and ends a slice by the clock, so it needs no estimate of the pace.
+    """
     job, state = jax.device_get((job.with_args(_first(args)), _first(states)))
     variables = Packing(job.problem.lower)
     relay = _Relay(
@@ -133,7 +136,7 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
         small = plan.devices[0].platform == "cpu" and not job.jax_functions
         return fastest(relay.__call__, inputs, small, in_shardings=sharding, out_shardings=sharding)
 
-    one_round = kept(("rounds", plan), (job, state), make).lower(*inputs).compile()
+    one_round = kept(("rounds", plan), (job, state), make)
 
     def advance(args: PyTree, states: Colony, cycles: Any) -> Result:
         own, end = job.with_args(_first(args)), time.monotonic() + REPORT_SECONDS

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -15,7 +16,7 @@ from jax_meabc import backend
 from jax_meabc.colony import Colony
 from jax_meabc.model.inspection import suits_one_kernel
 from jax_meabc.pytree import PyTree, T
-from jax_meabc.runtime.plan import Plan
+from jax_meabc.runtime.plan import Plan, is_debugging
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import advance, layout, one_by_one, summarise
 from jax_meabc.solver.result import Result
@@ -28,11 +29,19 @@ Advance = Callable[[PyTree, Colony, Any], Result]
 
 
 @dataclasses.dataclass
-class Program:
-    """A jitted loop, and its last pace: the cycles a second of one run, were it alone."""
+class Pace:
+    """The cycles a second of one run, were it alone. An infinite pace is never revised."""
 
-    jitted: Any
-    pace: float = 0.0
+    rate: float = 0.0
+
+    def cycles(self, runs: int) -> float:
+        """How many each of these runs can make in a slice."""
+        return max(self.rate * SLICE_SECONDS / runs, 1)
+
+    def note(self, cycles: int, seconds: float, is_whole: bool) -> None:
+        telling = is_whole or seconds > SLICE_SECONDS  # one that ended early was all overhead
+        if self.rate < math.inf and (telling or cycles / seconds > self.rate):
+            self.rate = cycles / seconds
 
 
 def _kind(leaf: Any) -> Hashable:
@@ -52,7 +61,7 @@ class Keeper:
 
     def __call__(self, name: Hashable, inputs: PyTree, make: Callable[[], T]) -> T:
         leaves, structure = jax.tree.flatten(inputs)
-        key = (name, structure, tuple(map(_kind, leaves)), jax.config.jax_disable_jit)
+        key = (name, structure, tuple(map(_kind, leaves)), backend.settings())
         with self._lock:
             found = self._kept.pop(key, None)
         found = found or make()
@@ -68,8 +77,7 @@ kept, _kept_layouts = Keeper(KEPT_PROGRAMS), Keeper(KEPT_PROGRAMS)
 
 def known_layout(job: Job, marks: int) -> Colony:
     """`layout`, without the millisecond that JAX takes to find its trace."""
-    name = marks, jax.config.jax_enable_x64, jax.config.jax_default_prng_impl
-    return _kept_layouts(name, job.anonymous, lambda: layout(job, marks))
+    return _kept_layouts(marks, job.anonymous, lambda: layout(job, marks))
 
 
 def fastest(
@@ -79,19 +87,23 @@ def fastest(
     spread: Callable[[Any], Any] = lambda same: same,
     **shardings: Any,
 ) -> Any:
-    """`jit(spread(function))`, as a single CPU kernel if that is wanted and XLA agrees."""
-    if one_kernel and not jax.config.jax_disable_jit:
+    """`jit(spread(function))`, as a single CPU kernel if that is wanted and XLA agrees.
+
+    It is compiled here, because the threads that call it do not inherit the caller's settings.
+    """
+    if is_debugging():
+        return jax.jit(spread(function), **shardings)
+    if one_kernel:
         options = backend.one_kernel_options()
         jitted = jax.jit(
             spread(backend.as_one_kernel(function)), compiler_options=options, **shardings
         )
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jitted.lower(*inputs).compile()
-            return jitted
-    return jax.jit(spread(function), **shardings)
+            return jitted.lower(*inputs).compile()
+    return jax.jit(spread(function), **shardings).lower(*inputs).compile()
 
 
-def _made(plan: Plan, job: Job, *inputs: PyTree) -> Program:
+def _made(plan: Plan, job: Job, *inputs: PyTree) -> Any:
     on_cpu = plan.devices[0].platform == "cpu"
 
     @backend.form(accelerator=plan.vectorized and not on_cpu)
@@ -112,14 +124,14 @@ def _made(plan: Plan, job: Job, *inputs: PyTree) -> Program:
 
     whole, by_run = plan.sharding(by_run=False), plan.sharding(by_run=True)
     if whole is None:
-        return Program(jax.jit(advance_chunk))
+        return jax.jit(advance_chunk)
     one_kernel = (
         on_cpu and not plan.vectorized and not job.on_host and suits_one_kernel(job.problem)
     )
     shardings = {"in_shardings": (whole, by_run, by_run, whole), "out_shardings": by_run}
-    return Program(fastest(advance_chunk, (job, *inputs), one_kernel, spread, **shardings))
+    return fastest(advance_chunk, (job, *inputs), one_kernel, spread, **shardings)
 
 
-def program(plan: Plan, job: Job, *inputs: PyTree) -> Program:
-    """The loop for such inputs."""
-    return kept(plan, (job, inputs), lambda: _made(plan, job, *inputs))
+def program(plan: Plan, job: Job, *inputs: PyTree) -> tuple[Any, Pace]:
+    """The loop for such inputs, and its last pace."""
+    return kept(plan, (job, inputs), lambda: (_made(plan, job, *inputs), Pace()))

@@ -28,7 +28,7 @@ def _compiled_for_rounds(pure: Callable[..., Colony]) -> Callable[..., Colony]:
     compiled = jax.jit(pure)
 
     def call(*inputs: PyTree, job: Job) -> Colony:
-        if job.algorithm.search is None or is_traced(inputs, job, jax.device_put(0)):
+        if job.algorithm.search is None or is_traced(inputs, job) or backend.is_staging():
             return pure(*inputs, job)
         return compiled(*inputs, recorded_job(job))
 

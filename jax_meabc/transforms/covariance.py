@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_meabc.backend import is_staging
 from jax_meabc.model import digest
 from jax_meabc.model.box import flatten
 from jax_meabc.model.host import Host
@@ -126,7 +127,7 @@ def covariance(
             (traced := recorded(own, True)).objective
         ):
             return _in_jax(traced, point, fun, bool(absolute_sigma))
-        if is_traced(own, point, jax.device_put(0)):
+        if is_traced(own, point) or is_staging():
             raise TypeError(
                 "the covariance of a host function needs Python; call it outside jit and "
                 "vmap, on the whole batch"

@@ -28,7 +28,7 @@ Solver = Callable[[PyTree], PyTree]
 
 def is_being_traced(job: Job, *inputs: PyTree) -> bool:
     """Whether the call is part of a JAX transformation. `job` must be recorded."""
-    return is_traced(job, inputs, jax.device_put(0)) or backend.is_inside_shard_map()
+    return is_traced(job, inputs) or backend.is_staging() or backend.is_inside_shard_map()
 
 
 def _over_own_rows(fn: Callable[..., PyTree], rows: PyTree, shared: PyTree) -> PyTree:
