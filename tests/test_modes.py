@@ -13,9 +13,12 @@ import jax_meabc as jm
 @pytest.mark.parametrize("recipe", [jm.meabc, jm.meabc_plus])
 @pytest.mark.parametrize("mode", [jax.debug_nans, jax.debug_infs, jax.debug_key_reuse])
 def test_checking_modes_pass_a_clean_objective(mode, recipe):
-    expected = jm.run_batch(keys(3), cube(), recipe(), max_evals=300)
+    def solve():  # on the calling thread, which alone is under the mode
+        return jm.run_batch(keys(3), cube(), recipe(), max_evals=300, workers=1)
+
     with mode(True):
-        assert_same(jm.run_batch(keys(3), cube(), recipe(), max_evals=300), expected, 1e-9)
+        found = solve()
+    assert_same(found, solve(), 1e-9)
 
 
 @pytest.mark.slow

@@ -142,7 +142,11 @@ def _aux_types(job: Job) -> PyTree:
 def finish_eagerly(job: Job, args: PyTree, states: Colony, options: Options) -> Result:
     """Drive the compiled loop from Python, which can show progress, save, and be interrupted."""
     options = dataclasses.replace(options, mesh=jax.sharding.get_mesh())
-    with contextlib.nullcontext() if job.problem.on_mesh else jax.set_mesh(None):  # type: ignore[attr-defined]
+    with contextlib.ExitStack() as modes:
+        if not job.problem.on_mesh:  # type: ignore[attr-defined]
+            modes.enter_context(jax.set_mesh(None))
+        if jax.config.jax_debug_infs:  # infinity is the score of a place that is still empty
+            modes.enter_context(jax.debug_infs(False))
         result, error = _drive(job, args, states, options)
     # A host function's aux may be any Python object.
     kept = {"aux": result.aux} if isinstance(job.problem.objective, Host) else {}
