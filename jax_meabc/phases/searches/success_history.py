@@ -48,6 +48,9 @@ class SuccessHistory:
     def cost(self, sources: int) -> int:
         return EVALS
 
+    def appetite(self, task: Task) -> float:
+        return 1 if task.box.step is None else 8  # plateaus stall the searches that follow a slope
+
     def prepare(self, colony: Colony, task: Task) -> Colony:
         episode, size, dtype = Episode.fresh(colony), block_size(task), task.box.dtype
         x, ones = jnp.zeros((size * _blocks(task), task.box.dim), dtype), jnp.ones(SLOTS, dtype)
