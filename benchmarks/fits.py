@@ -92,10 +92,10 @@ def vmapped(data, starts):
 
 # The way to solve, the fits on which it is timed, and what sets its effort.
 CONTENDERS = {
-    "`run_batch`": (ours, FITS, "evaluations", (500, 1000, 2000)),
-    "Optimistix LM under `vmap`": (vmapped, 300 * CORES, "starts", (16, 32)),
-    "`curve_fit`": (in_a_loop(restarted), 100 * CORES, "starts", (16, 32)),
-    "SciPy DE": (in_a_loop(evolved), 50 * CORES, "members a variable", (15,)),
+    "`run_batch`": (ours, FITS, "evaluations", (500, 1000, 2000, 4000)),
+    "Optimistix LM under `vmap`": (vmapped, 1000 * CORES, "starts", (4, 8, 16)),
+    "`curve_fit`": (in_a_loop(restarted), 250 * CORES, "starts", (8, 16)),
+    "SciPy DE": (in_a_loop(evolved), 100 * CORES, "members a variable", (15,)),
 }
 
 
@@ -109,21 +109,13 @@ def main():
         for name, (solve, count, unit, efforts) in CONTENDERS.items():
             compiling = 0
             for effort in efforts:
-                first, (seconds, squares) = (
-                    timed(solve, data[:count], effort)[0],
-                    timed(solve, data[:count], effort),
-                )
+                first, _ = timed(solve, data[:count], effort)
+                seconds, squares = timed(solve, data[:count], effort)
                 # Our program serves every effort, and would be compiled for any one of them.
                 compiling = compiling if solve is ours and compiling else max(first - seconds, 0)
                 share, whole = np.mean(np.asarray(squares) <= goals[:count]), seconds * FITS / count
-                yield (
-                    name,
-                    f"{effort} {unit}",
-                    count,
-                    f"{share:.1%}",
-                    share * FITS / whole,
-                    share * FITS / (whole + compiling),
-                )
+                rates = (share * FITS / (whole + extra) for extra in (0, compiling))
+                yield name, f"{effort} {unit}", count, f"{share:.1%}", *rates
 
     print(machine())
     header = ["contender", "effort", "fits timed", "solved", "solved a second", "with compilation"]

@@ -96,9 +96,9 @@ def by_budget(title, options, results):
         costs = [float(spent[groups["unimodal"]].mean())] if groups else []
         return solver, *(f"{share:.3f}" for share in shares), *costs
 
-    header = [f"after {mark:,}" for mark in marks] + [*groups, "evaluations, unimodal"] * bool(
-        groups
-    )
+    header = [f"after {mark:,}" for mark in marks]
+    if groups:
+        header += [*groups, "evaluations, unimodal"]
     table(title, ["solver", *header], map(row, results))
 
 

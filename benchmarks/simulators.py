@@ -68,10 +68,8 @@ def slow(options):
 
 def whole(options):
     """Seconds for a new process to solve 2-D Ackley at the defaults, imports included."""
-    ours, theirs = (
-        ANSWER.format("jax_meabc import minimize"),
-        ANSWER.format("scipy.optimize import differential_evolution"),
-    )
+    ours = ANSWER.format("jax_meabc import minimize")
+    theirs = ANSWER.format("scipy.optimize import differential_evolution")
     folders = {"`minimize`": ROOT} | ({"baseline": options.baseline} if options.baseline else {})
     rows = [("SciPy", fresh(theirs, ROOT), None)]
     for name, folder in folders.items():

@@ -105,9 +105,7 @@ def least_squares(referee, rng):
     case, tight = referee.case, dict.fromkeys(["ftol", "xtol", "gtol"], 1e-12)
     while True:
         start = rng.uniform(case.lower, case.upper)
-        with contextlib.suppress(
-            ValueError, np.linalg.LinAlgError
-        ):  # residuals that are not finite
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):  # residuals that overflow
             optimize.least_squares(
                 lambda x: referee(x)[0], start, method="lm", x_scale="jac", **tight
             )

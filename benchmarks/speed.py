@@ -139,9 +139,12 @@ def short_runs(options):
             batch(plain, 128, 40_000),
         ),
     }
-    rows = (
-        (name, spread(pairs(*both, 1) and pairs(*both, 7)[1])) for name, both in measures.items()
-    )
+
+    def row(name, both):
+        pairs(*both, 1)  # compiles
+        return name, spread(pairs(*both, 7)[1])
+
+    rows = map(row, measures, measures.values())
     table(short_runs.__doc__, ["ratio", "median (range)"], rows)
 
 

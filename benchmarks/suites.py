@@ -105,14 +105,10 @@ def coco(suite, name, dim, instance, folder):
     def simulate(x, owner=owner):  # a problem must not outlive its suite
         return problem(x), problem.constraint(x) if constrained else NONE, NONE
 
-    bounds, integers = (
-        (problem.lower_bounds, problem.upper_bounds),
-        problem.number_of_integer_variables,
-    )
+    bounds = np.array([problem.lower_bounds, problem.upper_bounds])
+    integers = problem.number_of_integer_variables
     steps = STEPS[:41] if constrained else STEPS  # there COCO stops at 1e-6
-    return Case(
-        simulate, *map(np.array, bounds), problem(best) + steps, constrained, integers=integers
-    )
+    return Case(simulate, *bounds, problem(best) + steps, constrained, integers=integers)
 
 
 def _functions(count):

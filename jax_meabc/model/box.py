@@ -33,9 +33,8 @@ def grid_range(lower: Any, upper: Any, step: Any) -> tuple[Any, Any]:
 def finest_count(step: Any, dtype: np.dtype) -> Any:
     """How many multiples of `step` the dtype keeps apart. Those of a power of two are exact."""
     xp = array_module(step)
-    return (2.0 ** np.finfo(dtype).nmant * xp.where(xp.frexp(step)[0] == 0.5, 2, 1)).astype(
-        step.dtype
-    )
+    factor = xp.where(xp.frexp(step)[0] == 0.5, 2, 1)
+    return (2.0 ** np.finfo(dtype).nmant * factor).astype(step.dtype)
 
 
 def is_too_fine(lower: Any, upper: Any, step: Any, dtype: np.dtype) -> Any:

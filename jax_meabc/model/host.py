@@ -34,11 +34,8 @@ def _callback(fn: Callable[[Request], Any], size: int, request: Request) -> Arra
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, request))
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    shape, dtype, x64 = (
-        (len(request.live), size),
-        request.tolerance.dtype,
-        jax.config.jax_enable_x64,
-    )
+    shape, dtype = (len(request.live), size), request.tolerance.dtype
+    x64 = jax.config.jax_enable_x64
 
     def call(*sent: Any) -> np.ndarray:
         arrays = [

@@ -121,10 +121,8 @@ def by_rounds(plan: Plan, job: Job, desk: Desk, args: PyTree, states: Colony) ->
     relay = _Relay(
         job, state, {place: caller.digest.size for place, caller in desk.callers.items()}
     )
-    numbers, sharding = (
-        jax.device_put(relay.job.pack(_without_args(job)), plan.sharding(by_run=False)),
-        plan.sharding(by_run=False),
-    )
+    sharding = plan.sharding(by_run=False)
+    numbers = jax.device_put(relay.job.pack(_without_args(job)), sharding)
     inputs = (
         numbers,
         job.problem.args,

@@ -74,10 +74,8 @@ class Limit:
         """Without a `tolerance`, each row is scaled so that `TOLERANCE` suits its size."""
         if not np.any(equal := self.low == self.high):
             return []
-        level, scale = (
-            np.where(equal, self.low, 0),
-            1.0 if tolerance is not None else self._scale(samples),
-        )
+        level = np.where(equal, self.low, 0)
+        scale = 1.0 if tolerance is not None else self._scale(samples)
 
         def residuals(x: Any) -> Any:
             return array_module(x).where(equal, scale * (self.values(x) - level), 0)

@@ -101,10 +101,8 @@ def minimize(
     """
     options.check_others(others | ({"polish": polish} if callable(polish) else {}), updating)
     with jax.enable_x64(True):
-        space, root = (
-            variables(bounds, x0, integrality, target),
-            keys.root(options.seed_of(rng, seed)),
-        )
+        space = variables(bounds, x0, integrality, target)
+        root = keys.root(options.seed_of(rng, seed))
         members, algorithm = options.members(space, popsize, init), algorithm or meabc_plus()
         if popsize is not None or np.ndim(init):
             algorithm = algorithm.replace(sources=min(members, checks.MAX_SOURCES))

@@ -49,10 +49,8 @@ def points_at(space: Problem, shares: np.ndarray) -> np.ndarray:
     lower, upper = np.asarray(space.lower), np.asarray(space.upper)
     if space.scale is not None:
         centre = np.clip(0, lower, upper)
-        lower, upper = (
-            np.maximum(lower, centre - space.scale),
-            np.minimum(upper, centre + space.scale),
-        )
+        lower = np.maximum(lower, centre - space.scale)
+        upper = np.minimum(upper, centre + space.scale)
     return confined(space, lower + shares * (upper - lower))
 
 

@@ -100,9 +100,8 @@ def held(task: Task, points: Points) -> Verdict:
     violation = unknown
     if free.constrained and points.violation is not None:
         violation = jnp.where(points.value < jnp.inf, points.violation, jnp.nan)
-        if len(constraints(free.problem)) < len(
-            constraints(problem)
-        ):  # only a total of 0 tells the parts
+        if len(constraints(free.problem)) < len(constraints(problem)):
+            # Only a total of 0 tells the parts.
             violation = jnp.where(violation == 0, 0, unknown)
 
     def measure(x: Array) -> Array:

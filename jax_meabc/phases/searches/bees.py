@@ -71,22 +71,15 @@ class Bees:
     def forage(self, colony: Colony, origins: Array, dice: Dice, task: Task) -> Array:
         """A point for each bee: the probes, the grafts, and then the moves of Eq. 9."""
         x, dim, first_bee = colony.sources.x, task.box.dim, PROBES + int(_kinds(task)[1].sum())
-        leader, other = (
-            take(x, colony.leader)[None],
-            draws.partner(dice.words[4, :first_bee], colony.leader, colony.size),
-        )
-        leader, other = once((leader, take(x, other)))
+        leader = take(x, colony.leader)[None]
+        partners = draws.partner(dice.words[4, :first_bee], colony.leader, colony.size)
+        leader, other = once((leader, take(x, partners)))
         stride = probe_steps(colony.memory["hive"].bracket)[:, None] * (leader - other[:PROBES])
         stays = dice.first(PROBES).shares(task) < self.golden.perturbation_rate
-        given = runs_of(
-            draws.index(dice.words[0, PROBES:first_bee], dim)[0],
-            dice.words[1, PROBES:first_bee],
-            dim,
-        )
-        probes, grafts = (
-            jnp.where(stays, leader, leader + stride),
-            jnp.where(given, other[PROBES:], colony.best.x[None]),
-        )
+        starts, _ = draws.index(dice.words[0, PROBES:first_bee], dim)
+        given = runs_of(starts, dice.words[1, PROBES:first_bee], dim)
+        probes = jnp.where(stays, leader, leader + stride)
+        grafts = jnp.where(given, other[PROBES:], colony.best.x[None])
         moved = self.move(colony, origins[first_bee:], dice.words[:, first_bee:])
         return jnp.concatenate(once([probes, grafts, moved]))
 

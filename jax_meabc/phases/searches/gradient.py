@@ -40,10 +40,8 @@ def _update(optimizer: Any, slope: Array, state: PyTree, y: Array, value: Array,
         calls.append(None)
         return fn(y)
 
-    update, like = (
-        optax.with_extra_args_support(optimizer).update,
-        jax.eval_shape(optimizer.init, y),
-    )
+    update = optax.with_extra_args_support(optimizer).update
+    like = jax.eval_shape(optimizer.init, y)
     typed = jax.tree.map(_as_typed, state, like)
     change, new = update(slope, typed, y, value=value, grad=slope, value_fn=value_fn)
     counts = [count for _, count in optax.tree.get_all_with_path(new, "num_linesearch_steps")]

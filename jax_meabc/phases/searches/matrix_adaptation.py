@@ -30,10 +30,7 @@ FIRST_SIGMA, LARGE_SIGMA, LOCAL_SIGMA = 0.1, 0.14, 0.2  # in box widths; local o
 LARGE_LEADS, LOCAL_LEADS = 4, 1
 NEAR_BEST = 0.15  # the share of local episodes that start at the best point
 HOPELESS = 0.03  # see `Episode.negligible`
-MAX_IDLE_LOCAL, MAX_IDLE_LARGE = (
-    4,
-    6,
-)  # a large population is slow to beat its luckiest sample
+MAX_IDLE_LOCAL, MAX_IDLE_LARGE = 4, 6  # a large population is slow to beat its luckiest sample
 UNBEGUN, OVER = -2, -1  # in place of a block's number
 
 
@@ -166,19 +163,16 @@ class MatrixAdaptation:
         steps = gaussian.steps(z)
         y = gaussian.mean[None] + (gaussian.sigma * box.width)[None] * steps
         strays = _strays(y := once(y), gaussian, box)
-        return colony.remember(
-            strategy=strategy._replace(z=z, steps=steps, strays=strays)
-        ), box.fold(y)
+        strategy = strategy._replace(z=z, steps=steps, strays=strays)
+        return colony.remember(strategy=strategy), box.fold(y)
 
     def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
-        gaussian, schedule, episode, number, sums, z, steps, strays, age, near_best = colony.memory[
-            "strategy"
-        ]
+        old = colony.memory["strategy"]
+        gaussian, schedule, episode, number, sums, z, steps, strays, age, near_best = old
         rates = _rates(schedule.blocks, task)
-        part = gaussian.sums(
-            z, steps, ranks(once(_penalised(block.points, strays)), colony.slack), rates
-        )
-        sums = jax.tree.map(lambda new, old: new + jnp.where(number > 0, old, 0), part, sums)
+        order = ranks(once(_penalised(block.points, strays)), colony.slack)
+        part = gaussian.sums(z, steps, order, rates)
+        sums = jax.tree.map(lambda new, past: new + jnp.where(number > 0, past, 0), part, sums)
         complete = number + 1 >= schedule.blocks
         gaussian = select(complete, gaussian.updated(sums, rates, task.box.width), gaussian)
 
@@ -191,9 +185,8 @@ class MatrixAdaptation:
         longest = 20 * (task.box.dim + 3) ** 2 * jnp.sqrt(schedule.blocks.astype(z.dtype) / len(z))
         over |= complete & (age.astype(z.dtype) > longest) & (not task.problem.noisy)
         over |= block.confirms(episode.best.value, colony)
-        if (
-            task.problem.noisy
-        ):  # stalled within the noise of the lead, it needs more samples, further apart
+        if task.problem.noisy:
+            # Stalled within the noise of the lead, it needs more samples, further apart.
             close = episode.best.value - colony.best.value <= (values.max() - values.min()) / 2
             grows = complete & (episode.idle > 1) & close & ~lost
             grows &= schedule.blocks < _most_blocks(task)
@@ -204,21 +197,16 @@ class MatrixAdaptation:
         price = jnp.where(schedule.local_leads, -LOCAL_LEADS, -LARGE_LEADS)
         balance = schedule.balance + jnp.where(schedule.local, price, 1).astype(z.dtype)
         number = jnp.where(over, OVER, jnp.where(complete, 0, number + 1))
-        strategy = Strategy(
-            gaussian,
-            schedule._replace(balance=balance),
-            episode,
-            number,
-            sums,
-            z,
-            steps,
-            strays,
-            age + 1,
-            near_best,
+        schedule = schedule._replace(balance=balance)
+        new = old._replace(
+            gaussian=gaussian,
+            schedule=schedule,
+            episode=episode,
+            block=number,
+            sums=sums,
+            age=age + 1,
         )
-        return colony.remember(strategy=strategy), block.ending(
-            episode.best, over, ~near_best, colony
-        )
+        return colony.remember(strategy=new), block.ending(episode.best, over, ~near_best, colony)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return played(self, colony, key, task, self.evals)

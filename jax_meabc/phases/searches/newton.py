@@ -79,15 +79,13 @@ def _redrawn(best: Array, afresh: Array, dice: Dice, task: Task) -> tuple[Array,
     box, (kind, subset) = task.box, draws.two_units(dice.words[0], task.box.dtype)
     stirred = dice._replace(packed=dice.packed * dice.words[1][:, None] ^ dice.packed >> 15)
     chance, anywhere = stirred.shares(task), afresh | (kind < ANYWHERE)
-    certain = (
-        draws.index(dice.words[2], box.dim)[0][:, None] == np.arange(box.dim, dtype=np.int32)[None]
-    )
+    chosen, _ = draws.index(dice.words[2], box.dim)
+    certain = chosen[:, None] == np.arange(box.dim, dtype=np.int32)[None]
     origin = jnp.clip(0, box.lower, box.upper)[None]
     shrink = jnp.where(anywhere[:, None], 1, 0.01 ** (chance * 16 % 1))
     x = origin + shrink * (box.at(dice.shares(task)) - origin)
-    return jnp.where(
-        anywhere[:, None] | certain | (chance < subset[:, None]), x, best[None]
-    ), anywhere
+    redrawn = anywhere[:, None] | certain | (chance < subset[:, None])
+    return jnp.where(redrawn, x, best[None]), anywhere
 
 
 @node
@@ -129,11 +127,8 @@ class Newton:
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
         x, count, whole = colony.best.x, _parts(task) * block_size(task), None
-        like, zero, no = (
-            replace(task, detailed=True).outputs_like(count),
-            jnp.int32(0),
-            jnp.bool_(False),
-        )
+        like = replace(task, detailed=True).outputs_like(count)
+        zero, no = jnp.int32(0), jnp.bool_(False)
         if _parts(task) > 1:
             table = jnp.zeros(jax.eval_shape(columns, like).shape, x.dtype)
             whole = Iteration(jnp.zeros((count, len(x)), x.dtype), table, zero)
@@ -187,16 +182,12 @@ class Newton:
     def learnt(self, colony: Colony, x: Array, table: Array, task: Task, like: Outputs) -> Campaign:
         """The campaign after an iteration, whose points gave the `columns` in `table`."""
         old, dim, ladder, best = colony.memory["newton"], task.box.dim, _ladder(task), colony.best
-        descent, tried = (
-            old.descent,
-            jnp.concatenate([table[:1], table[1 + dim : dim + len(ladder)]]),
-        )
-        first = descent.is_over
+        descent, first = old.descent, old.descent.is_over
+        tried = jnp.concatenate([table[:1], table[1 + dim : dim + len(ladder)]])
         moved = descent.model.moved(x, table, descent.reach, first, like, task)
         opened = Descent.at(moved, ~(table[0, 0] < jnp.inf))
-        own = jnp.any(table[: 1 + dim, 0] == best.value) | (
-            ~first & jnp.any(tried[:, 0] == best.value)
-        )
+        own = jnp.any(table[: 1 + dim, 0] == best.value)
+        own |= ~first & jnp.any(tried[:, 0] == best.value)
         return old._replace(
             descent=select(
                 first, opened, descent.after(moved, tried, ladder, best, old.starts <= self.openers)

@@ -86,13 +86,13 @@ class Portfolio:
             numbers == turn, 0.8 * credit + 0.2 * improved.astype(debt.dtype), credit
         )
         searches, stated = zip(*self._entered(task), strict=True)
-        refines, is_free = (
-            jnp.any(
-                jnp.array([getattr(s, hint, lambda _: False)(colony) for s in searches])
-                & (numbers == turn)
-            )
-            for hint in ("only_refines", "goes_free")
-        )
+
+        def says(hint: str) -> Array:
+            """What the search whose turn it is answers."""
+            answers = [getattr(search, hint, lambda _: False)(colony) for search in searches]
+            return jnp.any(jnp.array(answers) & (numbers == turn))
+
+        refines, is_free = says("only_refines"), says("goes_free")
         holder = jnp.where(improved & ~refines, turn, holder)
         bonus = jnp.where(numbers == holder, self.holder_bonus, 1) * (
             1 + (self.credit_bonus - 1) * credit

@@ -95,10 +95,8 @@ class Referee:
         wins, clear = lead > race.needs * error, abs(lead) >= DECISIVE * error
         if found.violation is not None:
             differ = found.violation[0] != found.violation[1]
-            wins, clear = (
-                jnp.where(differ, found.violation[1] < found.violation[0], wins),
-                clear | differ,
-            )
+            wins = jnp.where(differ, found.violation[1] < found.violation[0], wins)
+            clear |= differ
         first = answer.value == jnp.inf
         over = first | clear | (blocks > 1 + colony.nfev // (100 * len(groups)))
 

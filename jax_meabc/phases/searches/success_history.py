@@ -90,9 +90,8 @@ class SuccessHistory:
             return jnp.where(crosses, mutant, x)
 
         trials = dice.anywhere_if(population.slot < 0, bred, task)
-        return colony.remember(
-            population=population._replace(tried=jnp.stack([scale, rate]))
-        ), trials
+        population = population._replace(tried=jnp.stack([scale, rate]))
+        return colony.remember(population=population), trials
 
     def absorb(self, colony: Colony, block: Block, task: Task) -> tuple[Colony, Array]:
         """Keep the better of each pair, and remember the F and CR that gained, by their gain."""
@@ -127,9 +126,8 @@ class SuccessHistory:
             episode=select(spent, Episode.fresh(colony), episode),
             tried=old.tried,
         )
-        return colony.remember(population=population), block.ending(
-            episode.best, spent, True, colony
-        )
+        ending = block.ending(episode.best, spent, True, colony)
+        return colony.remember(population=population), ending
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         return played(self, colony, key, task, EVALS)
