@@ -5,6 +5,7 @@ The machine's speed drifts, so trust ratios within one run, not figures from dif
 
 import argparse
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -46,9 +47,9 @@ def solver(contender, name, dim):
     return solve
 
 
-def rate(solve, seeds, budget):
+def rate(solve, *sizes):
     """Millions of evaluations per second."""
-    seconds, (evaluations, _) = timed(solve, seeds, budget)
+    seconds, (evaluations, _) = timed(solve, *sizes)
     return float(np.sum(evaluations)) / seconds / 1e6
 
 
@@ -94,24 +95,24 @@ def chart(ratios, options):
 
 
 def throughput(options):
-    """`run_batch` ÷ each peer, in evaluations a second. Every run makes 20,000."""
+    """`meabc` ÷ each peer, in evaluations a second. Every run makes 20,000."""
     peers = [peer for peer in ("pygmo", "evosax PSO") if peer in options.contenders]
+    duels = [*itertools.product(["run_batch"], peers), ("jit(vmap(run))", peers[-1])]
 
     def row(name, dim, seeds):
+        @functools.cache
         def measure(contender):
-            solve = solver(contender, name, dim)
             count = min(seeds, CORES) if contender in LOOPS and name == "fit" else seeds
-            repeats = int(
-                np.clip(0.3 / min(timed(solve, count, RUN_LENGTH)[0] for _ in range(2)), 1, 50)
-            )
-            return lambda: np.median([rate(solve, count, RUN_LENGTH) for _ in range(repeats)])
+            once = functools.partial(solver(contender, name, dim), count, RUN_LENGTH)
+            repeats = int(np.clip(0.3 / min(timed(once)[0] for _ in range(2)), 1, 50))
+            return lambda: np.median([rate(once) for _ in range(repeats)])
 
-        ours = measure("run_batch")
-        found = [pairs(ours, measure(peer), 5) for peer in peers]
+        found = [pairs(measure(ours), measure(peer), 5) for ours, peer in duels]
         return name, dim, seeds, found[0][0], *(spread(ratios) for _, ratios in found)
 
     rows = (row(*each, seeds) for each in ROWS for seeds in (CORES, 16 * CORES))
-    table(throughput.__doc__, ["objective", "variables", "seeds", "million/s", *peers], rows)
+    header = ["objective", "variables", "seeds", "million/s", *map(" ÷ ".join, duels)]
+    table(throughput.__doc__, header, rows)
 
 
 def short_runs(options):
