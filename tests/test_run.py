@@ -53,16 +53,6 @@ def test_runs_that_share_a_matrix_are_a_true_batch_with_the_same_answers():
 
 
 @pytest.mark.slow
-def test_runs_that_take_many_sines_are_a_true_batch_with_the_same_answers():
-    problem, options = cube(lambda x: jnp.sum(jnp.cos(x)), 24), {"max_evals": 300, "workers": 1}
-    assert inspection.sines(problem) == 24 * (jax.__version_info__ >= (0, 12))
-    together = jm.run_batch(keys(16), problem, **options)
-    in_turn = jm.run_batch(keys(16), problem, vectorize=False, **options)
-    # The two routines round differently, so ties between equal sources may fall either way.
-    assert_same((together.x, together.fun), (in_turn.x, in_turn.fun), rtol=1e-6)
-
-
-@pytest.mark.slow
 def test_an_objective_that_cannot_join_one_kernel(capfd):
     def objective(x):
         return sphere(jnp.linalg.solve(jnp.diag(jnp.sort(x) + 3), jnp.ones(3)))

@@ -36,13 +36,6 @@ def largest_matrix(problem: Problem) -> int:
     return max(sizes, default=0)
 
 
-def sines(problem: Problem) -> int:
-    """The sines and cosines that an evaluation takes, where JAX has a vector routine for many."""
-    steps = operations(evaluation(problem).jaxpr)
-    sizes = (step.outvars[0].aval.size for step in steps if step.primitive.name in ("sin", "cos"))
-    return max(sizes, default=0) if jax.__version_info__ >= (0, 12) else 0
-
-
 def suits_one_kernel(problem: Problem) -> bool:
     """False where a library's routine is worth, or needs, a kernel of its own."""
     names = {operation.primitive.name for operation in operations(evaluation(problem).jaxpr)}

@@ -18,6 +18,7 @@ from jax_meabc.model import outputs
 from jax_meabc.model.host import HOST_CALL
 from jax_meabc.model.problem import Function
 from jax_meabc.model.signature import RULES, operations, signature
+from jax_meabc.model.sines import with_quick_sines
 from jax_meabc.pytree import PyTree, as_numpy, is_traced, node, static
 
 # Here a number costs nothing as an input. As a divisor or an exponent it is faster built in.
@@ -45,6 +46,10 @@ class Code:
     def calls_host(self) -> bool:
         return any(step.params.get("name") == HOST_CALL for step in operations(self.jaxpr))
 
+    @functools.cached_property
+    def quick(self) -> Any:
+        return with_quick_sines(self.jaxpr)
+
 
 @functools.lru_cache(maxsize=64)
 def _first_seen(identity: Hashable) -> Hashable:
@@ -70,7 +75,7 @@ class Recording:
         if code.original is not None and _kinds(inputs) != code.inputs:  # a user's phase may
             return code.original(*inputs)
         numbers = jnp.unstack(self.numbers) if len(self.numbers) else ()
-        flat = jax.core.eval_jaxpr(code.jaxpr, (), *self.arrays, *numbers, *jax.tree.leaves(inputs))
+        flat = jax.core.eval_jaxpr(code.quick, (), *self.arrays, *numbers, *jax.tree.leaves(inputs))
         return code.output.unflatten(flat)
 
 

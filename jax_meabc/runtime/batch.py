@@ -13,7 +13,7 @@ import numpy as np
 from jax_meabc.colony import Colony
 from jax_meabc.model.checks import MAX_EVALS
 from jax_meabc.model.host import Host
-from jax_meabc.model.inspection import largest_matrix, sines
+from jax_meabc.model.inspection import largest_matrix
 from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.runtime.checkpoint import Checkpoints
 from jax_meabc.runtime.desk import Desk
@@ -28,8 +28,8 @@ from jax_meabc.solver.result import Result, Status
 from jax_meabc.transforms import traced
 
 KEPT_STATE_BYTES = 2**26  # a larger batch keeps its states only when asked
-LEAST_BATCH, BATCH, BATCH_FOR_SINES = 8, 32, 128  # runs in a true batch on a CPU
-LEAST_MATRIX, LEAST_SINES = 64, 24  # numbers
+LEAST_BATCH, BATCH = 8, 32  # runs in a true batch on a CPU
+LEAST_MATRIX = 64  # numbers
 
 
 # Quicker than `device_put` on many small arrays. Each size of batch would compile it again.
@@ -125,12 +125,7 @@ def _batch_that_pays(job: Job, args: PyTree, share: int) -> int:
     """
     if share < LEAST_BATCH or any(getattr(p, "branches", False) for p in job.algorithm.phases):
         return 0
-    if args is None and largest_matrix(job.problem) >= LEAST_MATRIX:
-        return BATCH
-    end_together = job.problem.target is None and job.patience == MAX_EVALS
-    if end_together and share >= 2 * LEAST_BATCH and sines(job.problem) >= LEAST_SINES:
-        return BATCH_FOR_SINES
-    return 0
+    return BATCH if args is None and largest_matrix(job.problem) >= LEAST_MATRIX else 0
 
 
 def _aux_types(job: Job) -> PyTree:
