@@ -60,12 +60,16 @@ assert_same(jm.run_batch(keys(71), problem, args=shifts), one, rtol=1e-9)
 assert_same(jm.run_batch(keys(71)[:3], problem, args=shifts[:3]), one[:3], rtol=1e-9)
 np.testing.assert_allclose(one.x[:, 0], shifts + 0.5, atol=1e-2)
 
-def solve(key, shift):
+def by_closure(key, shift):
     return jm.run(key, cube(lambda x: sphere(x - shift), target=1e-6))
 
+def by_args(key, shift):
+    return jm.run(key, problem.replace(args=shift, lower=problem.lower + 0 * shift))
+
 mesh, by_run = jax.sharding.Mesh(np.array(jax.devices()), ("runs",)), jax.P("runs")
-own = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=by_run, out_specs=by_run)
-assert_same(jax.jit(own)(keys(71)[:8], shifts[:8]), one[:8], rtol=1e-9)
+for solve in (by_closure, by_args):
+    own = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=by_run, out_specs=by_run)
+    assert_same(jax.jit(own)(keys(71)[:8], shifts[:8]), one[:8], rtol=1e-9)
 print("agreed")
 """
     assert output(python("-c", script)) == "agreed\n"

@@ -68,11 +68,11 @@ def _as_tree(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool) -> 
     if isinstance(fn, Host):
         return fn
     as_it_is = jax.tree_util.Partial(functools.partial(fn))  # new, so that no cache knows it
-    if jax.config.jax_disable_jit:  # whoever debugs wants their own Python to run
+    # Whoever debugs wants their own Python to run. In a `shard_map`, a trace holds only for
+    # inputs that vary along the same axes.
+    if jax.config.jax_disable_jit or backend.is_inside_shard_map():
         return as_it_is
     recording = record(fn, inputs, differentiated)
-    if backend.varying_axes(recording):
-        return as_it_is
     if recording.code.is_new and not is_repeatable(fn, inputs, recording, 1):
         warnings.warn(
             f"{getattr(fn, '__name__', 'a function')} changes from one call to the next, but "

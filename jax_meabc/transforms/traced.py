@@ -85,8 +85,10 @@ def _finish(job: Job, state: Colony, resumed: bool) -> Result:
         functions = {name: getattr(job.problem, name) for name in FUNCTIONS}
         typed = jax.tree.map(lambda fn: Partial(plainly_typed(fn)), functions, is_leaf=callable)
         job = replace(job, problem=replace(job.problem, **typed))
+    # A call of a jitted function accepts inputs that vary along any axes.
+    whole = jax.jit(finish) if backend.is_inside_shard_map() else finish
     with contextlib.nullcontext() if job.problem.on_mesh else backend.away_from_mesh():  # type: ignore[attr-defined]
-        pure, captured = opened(finish, job, state)
+        pure, captured = opened(whole, job, state)
 
     def solve(inputs: PyTree) -> Result:
         return varying_like(inputs, pure(*inputs))
