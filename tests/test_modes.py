@@ -21,6 +21,14 @@ def test_checking_modes_pass_a_clean_objective(mode, recipe):
     assert_same(found, solve(), 1e-9)
 
 
+def test_no_tracer_outlives_a_traced_run():
+    def solve(shift):
+        return jm.run(0, cube(lambda x: sphere(x - shift)), max_evals=300).x
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(solve, 1.0).shape == (3,)
+
+
 @pytest.mark.slow
 def test_debug_nans_under_vmap_and_grad():
     def minimum(a):

@@ -50,6 +50,14 @@ def test_an_array_that_is_changed_in_place_is_seen(shape):
         np.testing.assert_allclose(jm.run(0, cube(loss), max_evals=3000).x, NOW.centre, atol=1e-3)
 
 
+def test_a_mutable_array_is_read_as_it_is_now():
+    centre = jax.new_ref(jnp.zeros(3))
+    problem = cube(lambda x: jnp.sum((x - centre[...]) ** 2))
+    for value in (1.0, 2.5):
+        centre[...] = jnp.full(3, value)
+        np.testing.assert_allclose(jm.run(0, problem, max_evals=3000).x, value, atol=1e-4)
+
+
 @pytest.mark.slow
 def test_changed_constraints_and_changed_code_are_seen():
     problem = cube(inequalities=lambda x: NOW.shape(NOW.centre) - x / NOW.centre)

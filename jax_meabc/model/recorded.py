@@ -73,6 +73,8 @@ def _as_tree(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool) -> 
     if jax.config.jax_disable_jit or backend.is_inside_shard_map():
         return as_it_is
     recording = record(fn, inputs, differentiated)
+    if any(isinstance(held, jax.Ref) for held in recording.arrays):  # no value to pass as an input
+        return as_it_is
     if recording.code.is_new and not is_repeatable(fn, inputs, recording, 1):
         warnings.warn(
             f"{getattr(fn, '__name__', 'a function')} changes from one call to the next, but "

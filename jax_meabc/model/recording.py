@@ -130,7 +130,7 @@ def record(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool = Fals
     code = Code(jaxpr, inputs, jax.tree.structure(shapes), _rules(call, inputs) if ruled else None)
     code.original = None if is_traced(traced.consts) else fn
     # Copies, because JAX reuses its conversion of a NumPy array for as long as that one lives.
-    arrays = [c if isinstance(c, jax.Array) else np.array(c) for c in traced.consts]
+    arrays = [c if isinstance(c, jax.Array | jax.Ref) else np.array(c) for c in traced.consts]
     return Recording(code, arrays, numbers)
 
 

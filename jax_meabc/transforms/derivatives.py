@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_meabc.model.problem import as_tuple
-from jax_meabc.pytree import PyTree, replace
+from jax_meabc.pytree import PyTree, plain_types, replace
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.loop import aux_at
 from jax_meabc.solver.result import Result
@@ -46,12 +46,13 @@ def _model(job: Job, x: Array) -> tuple[Any, PyTree]:
         return task.values(x[None], task.fixed_keys(1))[0], equal, under
 
     pure, captured = opened(measure, job, x)
+    like = plain_types(x)  # the rule outlives this trace, so it must hold no tracer
 
     def model(inputs: PyTree) -> Model:
         return Model(
             value=lambda x: pure(*inputs, x)[0],
             constraints=lambda x: jnp.concatenate(pure(*inputs, x)[1:]),
-            equalities=jax.eval_shape(pure, *inputs, x)[1].size,
+            equalities=jax.eval_shape(pure, *inputs, like)[1].size,
             box=inputs[1].task.box,
         )
 
