@@ -19,20 +19,6 @@ def lennard_jones(x: Array) -> Array:
     return 4 * jnp.sum(attraction * (attraction - 1))
 
 
-def _sine(angle: Array) -> Array:
-    """sin, to 1e-14 for the angles met here.
-
-    On a CPU, XLA calls the C library for each float64 sine. This series vectorises, which makes
-    the 303 sines of `fm_sound` several times cheaper.
-    """
-    half_turns = jnp.round(angle * (1 / pi))
-    rest = angle - pi * half_turns
-    series = 0.0 * rest
-    for power in range(19, 0, -2):
-        series = 1 / math.factorial(power) - rest**2 * series
-    return (1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))) * rest * series
-
-
 def _wave(x: Any, angle: Any, sin: Any) -> Any:
     return x[0] * sin(x[1] * angle + x[2] * sin(x[3] * angle + x[4] * sin(x[5] * angle)))
 
@@ -41,7 +27,7 @@ def fm_sound(x: Array) -> Array:
     """The squared distance between a frequency-modulated wave and the target's."""
     angle = np.arange(101) * 2 * pi / 100
     target = jnp.asarray(_wave(FM_TARGET, angle, np.sin), x.dtype)
-    return jnp.sum((_wave(x, jnp.asarray(angle, x.dtype), _sine) - target) ** 2)
+    return jnp.sum((_wave(x, jnp.asarray(angle, x.dtype), jnp.sin) - target) ** 2)
 
 
 def spring_volume(x: Array) -> Array:
