@@ -31,6 +31,11 @@ def test_success_history_restarts_its_way_to_rastrigins_optimum():
 
 
 @pytest.mark.slow
+def test_the_sound_wave_is_fitted_as_often_as_the_paper_reports():
+    assert jm.run_batch(keys(60), jm.problems.get("E2"), jm.meabc_plus()).success.mean() >= 0.79
+
+
+@pytest.mark.slow
 def test_a_thousand_dimensions_need_no_square_matrix():
     result = jm.run(0, cube(dim=1000), jm.meabc_plus(), max_evals=20_000)
     assert result.fun < 0.05 * 1000 * 5**2 / 12  # of the mean over the box

@@ -38,7 +38,7 @@ def test_names_and_sizes():
         jm.problems.get("f21")
 
 
-def test_fm_sound_agrees_with_the_librarys_sine():
+def test_fm_sound_agrees_with_a_naive_sum():
     def wave(x, t):
         return x[0] * math.sin(x[1] * t + x[2] * math.sin(x[3] * t + x[4] * math.sin(x[5] * t)))
 

@@ -111,6 +111,7 @@ class Search(Protocol):
     It may give a `Portfolio` these hints:
 
     - `appetite(task)`: a factor on its share. With 0 it is left out.
+    - `urge(colony, task)`: a further factor, which may change during a run.
     - `head_start(task)`: the evaluations that it gets before the shares apply.
     - `only_refines(colony)`: whether its last turn merely polished another search's find.
     - `goes_free(colony)`: whether it keeps the turn, at no charge.

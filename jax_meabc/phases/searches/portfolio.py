@@ -94,9 +94,10 @@ class Portfolio:
 
         refines, is_free = says("only_refines"), says("goes_free")
         holder = jnp.where(improved & ~refines, turn, holder)
-        bonus = jnp.where(numbers == holder, self.holder_bonus, 1) * (
-            1 + (self.credit_bonus - 1) * credit
-        )
+        bonus = jnp.where(numbers == holder, self.holder_bonus, 1)
+        bonus *= 1 + (self.credit_bonus - 1) * credit
+        urges = [getattr(search, "urge", lambda *_: 1)(colony, task) for search in searches]
+        bonus *= jnp.array(urges, debt.dtype)
         price = jnp.asarray(spent).astype(debt.dtype) / (jnp.array(stated, debt.dtype) * bonus)
         debt = debt - debt.min() + jnp.where((numbers == turn) & ~is_free, price, 0)
         return colony.remember(accounts=Accounts(debt, credit, holder))

@@ -19,6 +19,7 @@ ELITE = 0.2  # the share of the members that guide the others
 SLOTS = 5  # blocks that the history remembers
 HOPELESS = 0.04  # see `Episode.negligible`
 MAX_IDLE = 3
+URGE, LATE = 8, 10_000  # a factor on its share, and evaluations for each variable
 
 
 class Population(NamedTuple):
@@ -48,8 +49,12 @@ class SuccessHistory:
     def cost(self, sources: int) -> int:
         return EVALS
 
-    def appetite(self, task: Task) -> float:
-        return 1 if task.box.step is None else 8  # plateaus stall the searches that follow a slope
+    def urge(self, colony: Colony, task: Task) -> Array | int:
+        """It needs neither slopes nor a funnel, so it takes over on plateaus, and late in a run."""
+        if task.box.step is not None:
+            return URGE
+        late = colony.nfev // task.box.dim >= LATE
+        return jnp.where(late & (not task.problem.noisy), URGE, 1)
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
         episode, size, dtype = Episode.fresh(colony), block_size(task), task.box.dtype
