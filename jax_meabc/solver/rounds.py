@@ -80,9 +80,8 @@ def noise_keys(colony: Colony, task: Task) -> Array | None:
 def live_rows(colony: Colony, task: Task, room: Array) -> Array:
     """Which waiting points are yet to be evaluated, and fit in `room` evaluations."""
     pending = colony.memory["pending"]
-    ahead = (
-        _first_row(pending, task) + jnp.arange(round_width(task), dtype=jnp.int32) - pending.done
-    )
+    rows = _first_row(pending, task) + jnp.arange(round_width(task), dtype=jnp.int32)
+    ahead = rows - pending.done
     return (ahead >= 0) & (ahead < room)
 
 
@@ -90,9 +89,8 @@ def _placed(colony: Colony, points: Points, task: Task) -> Colony:
     """The colony, with values for the sources that are among the evaluated points."""
     pending = colony.memory["pending"]
     opening = pending.number < _opening_blocks(colony, task)
-    row = jnp.arange(colony.size, dtype=jnp.int32) - jnp.minimum(pending.number, colony.size) * len(
-        pending.x
-    )
+    earlier = jnp.minimum(pending.number, colony.size) * len(pending.x)
+    row = jnp.arange(colony.size, dtype=jnp.int32) - earlier
     known = opening & (row >= 0) & (row < pending.done)
     found = replace(points, x=None)[jnp.clip(row, 0, len(pending.x) - 1)]
     scores = select(known, found, replace(colony.sources, x=None))
@@ -115,11 +113,8 @@ def _next_block(colony: Colony, search: Search, task: Task) -> Colony:
         colony,
     )
     if pending.tally is not None:
-        colony = colony.remember(
-            pending=pending._replace(
-                tally=pending.tally.after(block, ending, colony.best, task.box)
-            )
-        )
+        tally = pending.tally.after(block, ending, colony.best, task.box)
+        colony = colony.remember(pending=pending._replace(tally=tally))
     return proposed(colony, pending.number + 1, search, task)
 
 
@@ -180,9 +175,8 @@ def told(colony: Colony, outputs: Outputs, live: Array, search: Search, task: Ta
         progressed=pending.progressed | improved,
     )
     colony = after.charge(count).remember(pending=pending)
-    colony = _counted(
-        _placed(colony, task.judge(pending.x, pending.outputs)[1], task), count > 0, task
-    )
+    colony = _placed(colony, task.judge(pending.x, pending.outputs)[1], task)
+    colony = _counted(colony, count > 0, task)
     complete = pending.done == len(pending.x)
     colony = lax.cond(
         complete, lambda colony: _next_block(colony, search, task), lambda same: same, colony
