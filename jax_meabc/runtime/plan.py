@@ -14,8 +14,10 @@ from jax.sharding import Mesh
 from jax_meabc import backend
 from jax_meabc.pytree import PyTree, as_numpy, is_key
 
-# Runs in a call. They depend on no batch's size, so that all sizes share one program.
-CPU_WIDTH, CPU_LIGHT_WIDTH, LIGHT_BYTES = 16, 64, 2**13
+# Runs in a call, which costs about a millisecond. They depend on no batch's size, so that all sizes
+# share one program; but the rows that a small batch leaves blank are copied too.
+FEWEST_IN_TURN, MOST_IN_TURN, IN_TURN_BYTES = 16, 128, 2**20
+LIGHT_BYTES = 2**13
 CPU_CHUNK_BYTES = 2**22
 ACCELERATOR_CHUNK_BYTES = 2**27
 
@@ -59,8 +61,9 @@ class Plan:
         if devices[0].platform != "cpu":
             width = min(whole, ACCELERATOR_CHUNK_BYTES // run_bytes)
         else:
-            in_turn = CPU_LIGHT_WIDTH if run_bytes <= LIGHT_BYTES else CPU_WIDTH
-            width = min(whole, batch) if batch else in_turn
+            width = batch or min(max(IN_TURN_BYTES // run_bytes, FEWEST_IN_TURN), MOST_IN_TURN)
+            if batch or len(devices) > 1:  # or else the first device would get all the runs
+                width = min(width, whole)
             width = min(width, CPU_CHUNK_BYTES // run_bytes)
         return cls(tuple(devices), max(width, 1), batch > 0)
 
