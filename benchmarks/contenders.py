@@ -87,8 +87,8 @@ def evosax_parts(kind, problem):
         settings = settings.replace(std_init=0.2 * float(np.max(high - low)))
     elif kind == "DifferentialEvolution":  # dithered as in SciPy; a fixed 0.8 converges slowly
         settings = settings.replace(differential_weight_min=0.5, differential_weight_max=1.0)
-    else:  # Clerc's constriction; with the defaults, the swarm does not settle
-        settings = settings.replace(inertia_coeff=0.7298, cognitive_coeff=1.496, social_coeff=1.496)
+    else:  # the best of eleven settings; with less inertia the swarm collapses early
+        settings = settings.replace(inertia_coeff=0.97, cognitive_coeff=0.35, social_coeff=0.35)
 
     def start(key):
         x = jax.random.uniform(key, (size, len(low)), minval=low, maxval=high)
