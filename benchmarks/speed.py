@@ -20,7 +20,7 @@ LOOPS = ("pygmo", "SciPy DE", "NiaPy ABC")  # one run at a time, in a process fo
 ROWS = [("rosenbrock", 10), ("rosenbrock", 300), ("rastrigin", 30), ("fit", 30)]
 RUN_LENGTH, SECONDS = 20_000, 1.0
 START = """
-import resource, time, jax, jax.numpy as jnp, numpy as np, jax_meabc as jm
+import time, jax, jax.numpy as jnp, numpy as np, jax_meabc as jm
 jax.config.update("jax_enable_x64", True)
 problem = jm.Problem(lambda x: jnp.sum(100 * (x[1:] - x[:-1]**2)**2 + (1 - x[:-1])**2), np.full(10, -5.), 10)
 """
@@ -34,9 +34,10 @@ def loss(rates):
 problem = jm.Problem(loss, np.zeros(2), 5)
 """
 FIRST_CALL = "t = time.process_time(); jm.run(0, problem, jm.{}(), max_evals=300); print(time.process_time() - t)"
+# `ru_maxrss` would count the peak of the process that starts this one.
 MEMORY = """
 jm.run_batch(range({}), problem, max_evals={})
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10)
+print(next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) / 2**10)
 """
 
 
