@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_meabc.backend import is_for_accelerator
 from jax_meabc.model import digest
 from jax_meabc.model.box import Box
 from jax_meabc.model.digest import FromAux
@@ -35,15 +36,15 @@ class Points:
     violation: Array | None
 
     def __getitem__(self, index: Any) -> "Points":
-        if isinstance(index, Array) and index.ndim == 0 and self.value.shape in ((1,), (2,)):
-            return select(index == 0, self[0], self[-1])  # which fuses, where a gather does not
-        if isinstance(index, Array):  # trusting the index spares the wrap-around and the clamp
-            return jax.tree.map(lambda leaf: take(leaf, index), self)
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        if not isinstance(index, Array):
+            return jax.tree.map(lambda leaf: leaf[index], self)
+        if index.ndim == 0 and self.value.shape in ((1,), (2,)) and is_for_accelerator():
+            return select(index == 0, self[0], self[-1])  # it fuses there, but slows a CPU
+        return jax.tree.map(lambda leaf: take(leaf, index), self)
 
 
 def take(array: Array, index: Array) -> Array:
-    """`array[index]`, for indices known to be in range."""
+    """`array[index]` for indices in range, which spares the wrap-around and the clamp."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
