@@ -1,5 +1,6 @@
 """What one evaluation consists of, which decides how best to compile the loop around it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,11 +26,16 @@ def evaluation(problem: Problem) -> Any:
     return jax.make_jaxpr(_probe)(problem)
 
 
+def _operations(problem: Problem) -> Iterator[Any]:
+    """Those of `evaluation`, in a seventh of its time."""
+    return operations(_probe.trace(problem).jaxpr)
+
+
 def largest_matrix(problem: Problem) -> int:
     """The size of the largest operand of a matrix product. Inner products do not count."""
     sizes = [
         operand.aval.size
-        for operation in operations(evaluation(problem).jaxpr)
+        for operation in _operations(problem)
         if operation.primitive.name == "dot_general" and operation.outvars[0].aval.size > 1
         for operand in operation.invars
     ]
@@ -38,7 +44,7 @@ def largest_matrix(problem: Problem) -> int:
 
 def suits_one_kernel(problem: Problem) -> bool:
     """False where a library's routine is worth, or needs, a kernel of its own."""
-    names = {operation.primitive.name for operation in operations(evaluation(problem).jaxpr)}
+    names = {operation.primitive.name for operation in _operations(problem)}
     words = {word for name in names for word in name.replace("-", "_").split("_")}
     refused = jax.__version_info__ < (0, 12) and not words.isdisjoint(_LIBRARY_CALLS)
     calls_python = not words.isdisjoint({"callback", "print"})

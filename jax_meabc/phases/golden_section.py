@@ -101,7 +101,7 @@ class GoldenSection:
         x, centre, bracket = side_by_side((x, centre, bracket))
         colony, pair = colony.evaluate_confined(task, x)
         first_wins = colony.prefers(pair[0], pair[1])
-        winner = select(first_wins, pair[0], pair[1])
+        winner = pair[(~first_wins).astype(jnp.int32)]
         centre = select(colony.prefers(winner, centre), winner, centre)
         return Search(colony, centre, narrow(bracket, first_wins), iteration + 1)
 
