@@ -25,6 +25,7 @@ from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
 
 Watcher = Callable[[Ledger], None]
+LEAST_CHUNK_EVALS = 40_000  # with fewer of a cheap objective, the call costs as much as the work
 
 
 def with_x64(mode: bool, fn: Callable[..., T]) -> Callable[..., T]:
@@ -141,10 +142,12 @@ class Driver:
     def _chunks(self) -> list[range]:
         """Full chunks first and smaller ones last, so that the workers end together."""
         chunks, start, workers = [], 0, self._pacing.workers
+        worth_a_call = LEAST_CHUNK_EVALS // max(int(self._inputs[1].budget.max()), 1)
+        fewest = min(worth_a_call, math.ceil(self._runs / workers))
         while start < self._runs:
             size = self._plan.chunk
             if workers > 1 and not self._plan.vectorized:
-                size = min(size, math.ceil((self._runs - start) / (2 * workers)))
+                size = min(size, max(fewest, math.ceil((self._runs - start) / (2 * workers))))
             chunks.append(range(start, min(start + size, self._runs)))
             start += size
         return chunks
