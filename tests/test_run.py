@@ -38,6 +38,14 @@ def test_every_way_of_batching_gives_each_key_its_own_run():
     assert_same(jm.run_batch(keys(6), PROBLEM, workers=1), batch)
 
 
+def test_a_batch_of_several_chunks_equals_its_parts():
+    options = {"max_evals": 200, "x0": (PROBLEM.lower + PROBLEM.upper) / 2 + 0.1}
+    whole = jm.run_batch(range(300), PROBLEM, **options)
+    for part in (range(3), range(126, 131), range(297, 300)):
+        rows = jax.tree.map(lambda leaf, part=part: leaf[part.start : part.stop], whole)
+        assert_same(rows, jm.run_batch(part, PROBLEM, **options))
+
+
 def test_a_run_of_constants_inside_jit():
     assert_same(jax.jit(lambda: jm.run(1, PROBLEM))(), jm.run(1, PROBLEM), rtol=1e-7)
 

@@ -61,6 +61,8 @@ class Driver:
         self._plan, self._ledger, self._inputs = plan, ledger, inputs
         self._desk, self._pacing, self._runs = desk, pacing, len(inputs[1].nfev)
         self._job = plan.place(job, by_run=False)
+        is_reused = self._runs > plan.chunk > 1
+        self._alike = jax.tree.map(plan.repeated if is_reused else lambda _: None, inputs)
         self._waiting = collections.deque[tuple[range, Any]](
             (runs, None) for runs in self._chunks()
         )
@@ -94,7 +96,9 @@ class Driver:
         rows = np.arange(runs.start, runs.start + self._plan.chunk)
         last = runs.stop - 1
         taken = slice(runs.start, runs.stop) if len(runs) == len(rows) else np.minimum(rows, last)
-        args, states = jax.tree.map(lambda leaf: leaf[taken], self._inputs)
+        args, states = jax.tree.map(
+            lambda leaf, alike: leaf[taken] if alike is None else alike, self._inputs, self._alike
+        )
         states = replace(states, budget=np.where(rows <= last, states.budget, 0))
         if len(self._plan.devices) > 1:
             return self._plan.place((args, states), by_run=True)

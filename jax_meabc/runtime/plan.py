@@ -102,6 +102,13 @@ class Plan:
 
         return jax.tree.map(place, tree)
 
+    def repeated(self, leaf: Any) -> Array | None:
+        """A chunk of a large array that repeats one row, as blank states do, to be placed once."""
+        if len(self.devices) > 1 or not isinstance(leaf, np.ndarray) or leaf.strides[0]:
+            return None
+        rows = np.broadcast_to(leaf[0], (self.chunk, *leaf.shape[1:]))
+        return self.place(rows, by_run=True) if rows.nbytes > LIGHT_BYTES else None
+
     def anywhere(self, flag: bool) -> bool:
         """Whether the flag is set in any process."""
         if not self.spans_processes:
