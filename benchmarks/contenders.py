@@ -12,13 +12,14 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import CORES, processes
+from common import CORES, processes, timed
 from jax import lax
 from workloads import workload
 
 import jax_meabc as jm
 
 POPULATION = 50
+GROUPS = (1, 4, 16)  # seeds under one `vmap`
 
 
 def _keys(seeds):
@@ -34,18 +35,30 @@ def batch(recipe, name, dim):
     return solve
 
 
-def _mapped(one, in_turn=False):
-    """`jit(vmap(one))`, with a share of the seeds on each core of a CPU, or else one by one."""
+def _mapped(one, group=None):
+    """`jit(vmap(one))`. A CPU's cores take the seeds in equal shares, or `group` at a time."""
     compiled, on_cpu = jax.jit(jax.vmap(one, (0, None))), jax.default_backend() == "cpu"
 
     def solve(seeds, budget):
-        parts = (seeds if in_turn else math.gcd(seeds, CORES)) if on_cpu else 1
-        keys = np.asarray(jax.random.key_data(_keys(seeds))).reshape(parts, -1, 2)
+        share = seeds // math.gcd(seeds, CORES)
+        size = math.gcd(share, group or share) if on_cpu else seeds
+        keys = np.asarray(jax.random.key_data(_keys(seeds))).reshape(-1, size, 2)
         with concurrent.futures.ThreadPoolExecutor(CORES) as pool:
             shares = pool.map(lambda share: jax.device_get(compiled(share, budget)), keys)
             return tuple(map(np.concatenate, zip(*shares, strict=True)))
 
     return solve
+
+
+def _in_best_groups(one):
+    """`_mapped` with the quickest group, which depends on the machine's caches."""
+
+    def seconds(solve):
+        return min(timed(solve, max(GROUPS) * CORES, 10_000)[0] for _ in range(3))
+
+    if jax.default_backend() != "cpu":
+        return _mapped(one)
+    return min((_mapped(one, group) for group in GROUPS), key=seconds)
 
 
 def plain_vmap(name, dim):
@@ -117,7 +130,8 @@ def evosax(kind, name, dim):
             lambda c: (c[2] < budget) & (c[3] > work.target), advance, start(key)
         )[2:]
 
-    return _mapped(one, in_turn=dim is None)  # with a target, no run should wait for the slowest
+    # With a target, no run should wait for the slowest.
+    return _mapped(one, group=1) if dim is None else _in_best_groups(one)
 
 
 def pygmo_run(name, dim, budget, seed):
