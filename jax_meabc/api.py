@@ -126,7 +126,7 @@ def solve(
             raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
         every = checks.real("checkpoint_every", every, 0)
         former = Job.of(job.problem, former_recipe(job.algorithm), job.patience)
-        calls = [fingerprint.of_call(each, args, roots, starts) for each in (job, former)]
+        calls = fingerprint.of_call(job, (job.algorithm, former.algorithm), args, roots, starts)
         saver = Checkpoints(checkpoint, every, job, calls)
         options = dataclasses.replace(options, checkpoints=saver)
         if (saved := saver.restore(args, roots.shape[:-1])) is not None:

@@ -5,6 +5,7 @@ Stored files hold these digests, so the way to compute them must never change.
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -70,8 +71,11 @@ def settings_of(settings: Algorithm | Any) -> Any:
     return "a function" if callable(settings) else np.asarray(settings).tolist()
 
 
-def of_call(job: Job, args: PyTree, roots: Any, starts: Any) -> str:
-    """A whole call: the job, and its keys, data and starting points."""
+def of_call(
+    job: Job, algorithms: Sequence[Algorithm], args: PyTree, roots: Any, starts: Any
+) -> list[str]:
+    """A whole call, were it made with each of `algorithms`: the job, its keys, data and starts."""
     inputs = (args, roots, np.where(np.isfinite(starts), starts, np.nan))
-    parts = (of_problem(job.problem), settings_of(job.algorithm), of_numbers(job.patience, inputs))
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    problem, numbers = of_problem(job.problem), of_numbers(job.patience, inputs)
+    calls = ((problem, settings_of(algorithm), numbers) for algorithm in algorithms)
+    return [hashlib.sha256(repr(parts).encode()).hexdigest() for parts in calls]
