@@ -152,6 +152,10 @@ class Box:
         step = (self.stated or self).step
         return jnp.ones(self.dim, bool) if step is None else step == 0
 
+    def size_at(self, x: Array) -> Array:
+        """Each variable's natural unit near `x`: the width, unless that is far too large."""
+        return jnp.minimum(self.width, 10 * jnp.maximum(abs(x), 1))
+
     def is_valid(self) -> Array:
         """False for traced bounds that could not be checked beforehand and are unusable."""
         return jnp.all(jnp.isfinite(self.upper - self.lower) & (self.width >= 0))

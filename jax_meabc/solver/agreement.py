@@ -24,7 +24,7 @@ COARSEST, FINEST = 1e-3, 1e-6
 
 
 def _are_close(point: Points, best: Points, box: Box) -> Array:
-    size = jnp.minimum(box.width, 10 * jnp.maximum(abs(best.x), 1))
+    size = box.size_at(best.x)
     return jnp.all(abs(point.x - best.x) <= 1e-3 * size)
 
 

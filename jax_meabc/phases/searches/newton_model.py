@@ -147,7 +147,7 @@ class Model(NamedTuple):
     ) -> "Model":
         """The model at `x[0]`, from the `columns` there and at the differences in the next rows."""
         box, count = task.box, 0 if self.limits is None else len(self.limits.levels)
-        size = jnp.minimum(box.width, 10 * jnp.maximum(abs(x[0]), 1))
+        size = box.size_at(x[0])
         size = jnp.where(is_first, jnp.where(size > 0, size, 1), self.size)
         gaps = (jnp.diagonal(x[1 : 1 + box.dim]) - x[0]) / size
         slopes = (table[1 : 1 + box.dim] - table[:1]) / jnp.where(gaps == 0, 1, gaps)[:, None]
