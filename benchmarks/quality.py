@@ -7,6 +7,7 @@ above the optimum down, that it reaches.
 The suites smooth, clusters, rough and large give medians: the evaluations to the target, or else
 the final error. There `--problems` takes any words of a problem's name, such as `rosenbrock` or
 `50-gradient`, and the words `heldout` and `tuning`, for the held-out family and for the others.
+The suite paper runs `meabc_plus` alone, on the problems of the MeABC paper.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # there is a process for each core
 
+import paper
 import reports
 from common import machine
 from families import FAMILIES
@@ -80,7 +82,7 @@ def check(parser, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=[*SUITES, *FAMILIES])
+    parser.add_argument("suite", choices=[*SUITES, *FAMILIES, "paper"])
     parser.add_argument("--nist", metavar="FOLDER", help="which holds NIST's .dat files")
     parser.add_argument("--dim", type=int, default=5, help="for COCO's suites")
     parser.add_argument("--budget", type=int, help="evaluations for each run")
@@ -92,15 +94,17 @@ def main():
     parser.add_argument("--keep", metavar="FOLDER", help="stores and reuses other solvers' results")
     options = parser.parse_args()
     check(parser, options)
-    is_public = options.suite in SUITES
-    options.runs = options.runs or (PUBLIC_RUNS if is_public else FAMILIES[options.suite].runs)
+    if options.suite in SUITES:
+        compare, runs = compare_on_public_suite, PUBLIC_RUNS
+    elif options.suite in FAMILIES:
+        compare, runs = compare_on_families, FAMILIES[options.suite].runs
+    else:
+        compare, runs = paper.report, paper.RUNS
+    options.runs = options.runs or runs
     options.instances = range(options.first, options.first + options.runs)
 
     print(machine())
-    if is_public:
-        compare_on_public_suite(options)
-    else:
-        compare_on_families(options)
+    compare(options)
 
 
 if __name__ == "__main__":

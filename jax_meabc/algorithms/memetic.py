@@ -71,8 +71,8 @@ def meabc_plus(
     entries: list[tuple[phases.Phase, float]] = [
         (searches.MatrixAdaptation(), 8.0),
         (searches.Bees(), 3.0),
-        (searches.SuccessHistory(), 2.0),
-        (searches.Newton(autodiff=autodiff), 1.0),
+        (searches.SuccessHistory(), 3.0),
+        (searches.Newton(autodiff=autodiff), 1.5),
         (searches.Racing(), 3.0),
     ]
     if optimizer is not None:

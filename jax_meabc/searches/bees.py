@@ -35,8 +35,8 @@ EVALS_PER_SOURCE = 3  # in a cycle of MeABC: an employed bee, an onlooker, and a
 # These were tuned.
 POINTS_PER_GRAFT = 7
 GAP_FRACTION = 0.02  # of `StagnationMonitor`
-BREAK_EVEN_DIM = 50
-MAX_WEIGHT = 6
+BREAK_EVEN_DIM = 80
+MAX_WEIGHT = 12
 
 
 def cycles_per_review(dim: int) -> int:
@@ -95,7 +95,7 @@ class Bees(Search[BeesState]):
 
     def weight(self, task: Task) -> float:
         """Take more with many variables, where moves of one at a time do best."""
-        return min(max(task.box.dim / BREAK_EVEN_DIM, 1), MAX_WEIGHT)
+        return min(max(task.box.dim / BREAK_EVEN_DIM, 1) ** 2, MAX_WEIGHT)
 
     def init(self, context: Context) -> BeesState:
         """Begin with the colony's own sources."""

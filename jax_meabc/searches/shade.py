@@ -47,7 +47,7 @@ MEMORY_SIZE = 5  # H
 INITIAL_CR = 0.95  # the paper has 0.5; the bees already cover separable problems
 GAP_FRACTION = 0.04  # of `StagnationMonitor`
 MAX_IDLE_REVIEWS = 3
-DISCRETE_WEIGHT = 6
+DISCRETE_WEIGHT = 4
 
 EVALS_AS_PHASE = 3 * MIN_POPULATION  # whole generations, and about one cycle
 MAX_GAIN = 1e30  # a larger gain, as from a failed parent, could overflow the weighted sums

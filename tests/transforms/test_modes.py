@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_same, cube, keys, output, python, sphere
+from support import assert_same, cube, keys, output, python, rosenbrock, sphere
 
 import jax_meabc as jm
 
@@ -14,13 +14,12 @@ import jax_meabc as jm
 @pytest.mark.parametrize("mode", [jax.debug_nans, jax.debug_infs, jax.debug_key_reuse])
 def test_checking_modes_pass_a_clean_objective(mode, recipe):
     def solve():  # on the calling thread, which alone is under the mode
-        result = jm.run_batch(keys(3), cube(), recipe(), max_evals=300, workers=1)
-        # Not the state: a mode compiles otherwise, and once converged, last bits decide the turns.
-        return result.x, result.fun, result.nfev, result.status
+        # It must not converge: a mode compiles otherwise, and last bits would decide the turns.
+        return jm.run_batch(keys(3), cube(rosenbrock, 12), recipe(), max_evals=100, workers=1)
 
     with mode(True):
         found = solve()
-    assert_same(found, solve(), 1e-9)
+    assert_same(found, solve(), 1e-6)
 
 
 def test_no_tracer_outlives_a_traced_run():

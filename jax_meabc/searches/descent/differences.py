@@ -5,7 +5,9 @@ With noise ε in the values and curvature μ, a step h gives a derivative with a
 A descent first assumes that ε is rounding error. When its differences look wrong, it measures ε and
 μ by second differences along one direction p, at spacings h from very small to large:
 
-    δ(h) = |f(x + 2 h p) − 2 f(x + h p) + f(x)| ≈ ε + μ h².
+    δ(h) = |f(x + 2 h p) − 2 f(x + h p) + f(x)| ≈ 4 ε + μ h².
+
+Once μ is known, the bias μ h / 2 is also subtracted from each difference.
 
 Steps here are relative: they are multiples of each variable's `Box.size_at`.
 """
@@ -79,26 +81,30 @@ def calibration_steps(box: Box) -> np.ndarray:
     return np.geomspace(smallest, MAX_STEP, NUM_SPACINGS).astype(box.dtype)
 
 
-def calibrate(value: Array, probes: Array, box: Box) -> Array:
-    """Return the best step, from the `value` at x and the values at the `probe_points`."""
+def calibrate(value: Array, probes: Array, box: Box) -> tuple[Array, Array]:
+    """Return the best step and μ, from the `value` at x and the values at the `probe_points`."""
     spacings = calibration_steps(box)
     near, far = probes.reshape(NUM_SPACINGS, 2).T
     first = abs(far - value)
-    second = abs(far - 2 * near + value)
+    signed_second = far - 2 * near + value
+    second = abs(signed_second)
     is_informative = (first + second > 0) & (first + second < jnp.inf)
+    # Along p, the curvature is about the sum of that of each variable.
+    curvatures = jnp.where(is_informative, signed_second, 0) / (box.dim * spacings**2)
 
-    # Going up the spacings, ε is the largest δ so far, until one stands far above it and gives μ.
+    # Going up the spacings, the noise is the largest δ so far, until one stands far above it and
+    # gives μ. If none does, the largest spacing is both the step and the best guess of μ.
     noise = jnp.finfo(box.dtype).eps * abs(value)
-    step = jnp.full_like(value, 1)
+    step = jnp.full_like(value, MAX_STEP)
+    mu = curvatures[-1]
     has_noise = jnp.bool_(False)
     has_step = jnp.bool_(False)
-    for k, spacing in enumerate(spacings):
+    for k in range(NUM_SPACINGS):
         gives_step = (
             is_informative[k] & has_noise & ~has_step & (second[k] > CURVATURE_RATIO * noise)
         )
-        # Along p, the curvature is about the sum of that of each variable.
-        mu = jnp.where(gives_step, second[k], 1) / (box.dim * spacing**2)
-        step = jnp.where(gives_step, 2 * jnp.sqrt(noise / mu), step)
+        mu = jnp.where(gives_step, curvatures[k], mu)
+        step = jnp.where(gives_step, jnp.sqrt(noise / jnp.where(gives_step, abs(mu), 1)), step)
         # If no smaller spacing changed the value, then it is rounded, and δ may be 0 by chance. The
         # unit of rounding lies between this change and the one that the spacing below would give
         # unrounded, so take their geometric mean.
@@ -108,7 +114,7 @@ def calibrate(value: Array, probes: Array, box: Box) -> Array:
         )
         has_noise |= is_informative[k]
         has_step |= gives_step
-    return jnp.clip(step, spacings[0], MAX_STEP)
+    return jnp.clip(step, spacings[0], MAX_STEP), jnp.maximum(mu, 0)
 
 
 def _absolute_steps(x: Array, steps: Array, box: Box) -> Array:

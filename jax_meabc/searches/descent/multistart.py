@@ -32,8 +32,9 @@ ENDED, START, STEP, CALIBRATE = np.arange(4, dtype=np.int32)
 # These were tuned.
 FIRST_PROGRESS_RATE = 0.3
 MIN_PROGRESS_RATE = 0.002
-MIN_PROGRESS_RATE_OF_FIT = 0.02  # Gauss-Newton is quick where it is going to succeed
-FAILURES_BEFORE_CALIBRATION = 2
+# Gauss-Newton and SQP are quick where they are going to succeed, so one that lags needs this much.
+MIN_PROGRESS_RATE_IF_QUICK = 0.02
+FAILURES_BEFORE_CALIBRATION = 3
 MAX_FAILURES = 4  # with differences, where each has tried several step sizes
 TRUSTED_GAIN_RATIO = 0.1  # that shows the differences to be sound
 MIN_STEP_CHANGE = 4  # a calibration that changes the step by less cannot explain a failure
@@ -58,7 +59,7 @@ class MultistartState(NamedTuple):
     source: Source
     progress_rate: Array  # a moving average of decrease / (decrease + gap to the run's best)
     keeps_curvature: Array  # whether START only takes the derivatives again, more exactly
-    is_preparing: Array  # whether the last block took no step, but leads to one
+    is_mid_turn: Array  # whether its turn in a portfolio goes on after the last block
     num_starts: Array
     began_at_best: Array
     is_independent: Array  # whether it began without using another descent's or search's point
@@ -84,7 +85,7 @@ def init_state(context: Context) -> MultistartState:
         source=Source.init(box),
         progress_rate=jnp.zeros((), box.dtype),
         keeps_curvature=jnp.bool_(False),
-        is_preparing=jnp.bool_(False),
+        is_mid_turn=jnp.bool_(False),
         num_starts=jnp.int32(0),
         began_at_best=jnp.bool_(False),
         is_independent=jnp.bool_(False),
@@ -102,9 +103,9 @@ def is_overtaken(state: MultistartState, context: Context) -> Array | bool:
     """
     if context.task.constrained:
         return False
-    is_between_steps = (state.stage == STEP) & (state.iteration.block == 0) & ~state.is_preparing
+    is_between_turns = (state.stage == STEP) & (state.iteration.block == 0) & ~state.is_mid_turn
     has_moved = state.settled != context.best.value
-    return is_between_steps & state.began_at_best & has_moved
+    return is_between_turns & state.began_at_best & has_moved
 
 
 def begin_descent(
@@ -170,8 +171,9 @@ def after_step(
     progress = jnp.where(has_decreased, decrease, 0) / jnp.where(has_decreased, decrease + gap, 1)
     progress_rate = (state.progress_rate + progress) / 2
     is_slow = progress_rate < MIN_PROGRESS_RATE
+    if descent.watchdog is not None or descent.sqp is not None:
+        is_slow |= ~state.leads & (progress_rate < MIN_PROGRESS_RATE_IF_QUICK)
     if descent.watchdog is not None:
-        is_slow |= ~state.leads & (progress_rate < MIN_PROGRESS_RATE_OF_FIT)
         is_slow &= ~descent.watchdog.is_active
         progress_rate = jnp.where(descent.watchdog.is_active, state.progress_rate, progress_rate)
 
@@ -206,12 +208,12 @@ def after_calibration(state: MultistartState, columns: Array, context: Context) 
         value += (point.constraints.values * multipliers).sum()
         values += matvec(probes[:, 1 : 1 + len(multipliers)], multipliers)
     old = state.source.step
-    new = differences.calibrate(value, values, context.box)
+    new, mu = differences.calibrate(value, values, context.box)
     has_changed = (new > MIN_STEP_CHANGE * old) | (old > MIN_STEP_CHANGE * new)
     return state._replace(
         stage=jnp.where(has_changed, START, STEP),
         source=state.source._replace(
-            step=jnp.where(has_changed, new, old), may_calibrate=jnp.bool_(False)
+            step=jnp.where(has_changed, new, old), mu=mu, may_calibrate=jnp.bool_(False)
         ),
         keeps_curvature=has_changed & (new < old) & (state.descent.num_steps > 0),
     )

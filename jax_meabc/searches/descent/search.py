@@ -37,7 +37,11 @@ MAX_DIM_TO_SOLVE_EACH_TRIAL = 16  # chosen: a solve takes cubic time
 LEAST_SQUARES_WEIGHT = 60
 CONSTRAINED_WEIGHT = 16
 MAX_AUTODIFF_WEIGHT = 16
-AUTODIFF_BREAK_EVEN_DIM = 10
+MAX_BLACK_BOX_WEIGHT = 3
+
+# So were these, for `_advantage` and the length of a turn.
+BREAK_EVEN_DIM = 10
+MAX_STEPS_PER_TURN = 30
 
 
 @node
@@ -74,10 +78,8 @@ class Newton(Search[MultistartState]):
             return LEAST_SQUARES_WEIGHT
         if task.constrained:
             return CONSTRAINED_WEIGHT
-        if is_differentiable(self._own_task(task)):
-            # A gradient costs one evaluation, while the others' work grows as n².
-            return min(max(task.box.dim / AUTODIFF_BREAK_EVEN_DIM, 1) ** 2, MAX_AUTODIFF_WEIGHT)
-        return 1
+        has_autodiff = is_differentiable(self._own_task(task))
+        return min(_advantage(task), MAX_AUTODIFF_WEIGHT if has_autodiff else MAX_BLACK_BOX_WEIGHT)
 
     def warmup_evals(self, task: Task) -> int:
         """Take the first turn."""
@@ -173,11 +175,14 @@ class Newton(Search[MultistartState]):
         has_arrived = was_running & ~state.leads & batch.confirms(state.descent.merit, context)
         next_stage = jnp.where(has_arrived, ENDED, jnp.where(needs_check, START, state.stage))
         block = jnp.where(has_arrived, 0, state.iteration.block)
+        # With many variables, a descent needs several steps before its progress can be judged.
+        steps_per_turn = min(int(_advantage(task)), MAX_STEPS_PER_TURN)
+        completes_turn = (stage == STEP) & (state.descent.num_steps % steps_per_turn == 0)
         state = state._replace(
             stage=next_stage,
             source=source,
             iteration=state.iteration._replace(block=block),
-            is_preparing=(stage != STEP) & (next_stage != ENDED),
+            is_mid_turn=~completes_turn & (next_stage != ENDED),
         )
 
         violation = None
@@ -204,10 +209,15 @@ class Newton(Search[MultistartState]):
         return state.source.uses_autodiff & (state.stage != ENDED)
 
     def _is_mid_iteration(self, state: MultistartState) -> Array:
-        return (state.iteration.block > 0) | state.is_preparing
+        return (state.iteration.block > 0) | state.is_mid_turn
 
     def _with_initial_starts(self, count: int) -> Self:
         return replace(self, openers=np.int32(count))
+
+
+def _advantage(task: Task) -> float:
+    """Return how far the work of a population search, which grows as n², has passed break-even."""
+    return max(task.box.dim / BREAK_EVEN_DIM, 1) ** 2
 
 
 def _note_best(
@@ -259,7 +269,7 @@ def _absorb_iteration(
     )
 
     def by_differences() -> Derivatives:
-        return derivatives_from_table(iteration.trials[0], table, state.source.step, layout, task)
+        return derivatives_from_table(iteration.trials[0], table, state.source, layout, task)
 
     def finish(state: MultistartState) -> MultistartState:
         if (exact := batch.exact) is None:

@@ -35,6 +35,7 @@ class Source(NamedTuple):
     first_value: Array  # of this descent; infinite until it is known
     checked_value: Array  # at which its check began; infinite if none has
     step: Array  # of the differences, relative to `Box.size_at`
+    mu: Array  # the mean curvature of a variable, as last calibrated; else 0
     may_calibrate: Array  # false from a calibration until a step succeeds as predicted
 
     @classmethod
@@ -47,15 +48,19 @@ class Source(NamedTuple):
             first_value=infinity,
             checked_value=infinity,
             step=jnp.full((), differences.default_step(box), box.dtype),
+            mu=jnp.zeros((), box.dtype),
             may_calibrate=jnp.bool_(True),
         )
 
     def for_new_descent(self, has_autodiff: bool, box: Box) -> "Source":
         """Return the source of the next descent. A step that noise has widened stays wide."""
-        return Source.init(box)._replace(
+        fresh = Source.init(box)
+        is_widened = self.step > fresh.step
+        return fresh._replace(
             uses_autodiff=jnp.bool_(has_autodiff),
             distrusts_autodiff=self.distrusts_autodiff,
-            step=jnp.maximum(self.step, differences.default_step(box)),
+            step=jnp.where(is_widened, self.step, fresh.step),
+            mu=jnp.where(is_widened, self.mu, 0),
         )
 
     def after_descent(self, has_ended: Array, value: Array, leads: Array) -> tuple["Source", Array]:
@@ -78,14 +83,14 @@ class Source(NamedTuple):
 
 
 def derivatives_from_table(
-    x: Array, table: Array, step: Array, layout: Layout, task: Task
+    x: Array, table: Array, source: Source, layout: Layout, task: Task
 ) -> Derivatives:
-    """Return the derivatives at `x`, from the outputs of an iteration with this difference `step`.
+    """Return the derivatives at `x`, from the outputs of an iteration's differences.
 
     If only some functions have JAX's derivatives, each row of those replaces its differences,
     unless it is all zeros or not finite.
     """
-    shifted = differences.shifted_coordinates(x, step, task.box)
+    shifted = differences.shifted_coordinates(x, source.step, task.box)
     jac, steps = differences.difference_jacobian(
         x, shifted, table[0], table[layout.differences], task.box
     )
@@ -95,8 +100,8 @@ def derivatives_from_table(
         is_exact = jnp.isfinite(exact).all(axis=1) & (exact != 0).any(axis=1)
         jac = jnp.where(is_exact[:, None], exact, jac)
     derivatives = from_jacobian(materialize(jac), len(layout.is_equality), task)
-    if derivatives.gauss_newton is None:
-        return derivatives
-    # A forward difference includes h / 2 times the curvature, which is known here.
-    bias = jnp.where(is_exact[0], 0, steps * jnp.diagonal(derivatives.gauss_newton) / 2)
+    # A forward difference includes h / 2 times the curvature.
+    gauss_newton = derivatives.gauss_newton
+    curvature = source.mu if gauss_newton is None else jnp.diagonal(gauss_newton)
+    bias = jnp.where(is_exact[0], 0, steps * curvature / 2)
     return derivatives._replace(grad=derivatives.grad - bias)

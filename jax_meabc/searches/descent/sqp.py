@@ -19,8 +19,8 @@ from jax_meabc.searches.descent.dual_qp import solve_qp_dual
 from jax_meabc.searches.descent.iterate import Iterate
 from jax_meabc.searches.descent.linear_algebra import matvec
 
-# Up to this many variables, the bounds are rows of the quadratic programme. Beyond it, a variable
-# at a bound is held there and steps are projected, which keeps the memory linear.
+# Up to this many variables, the bounds are rows of the quadratic programme. Beyond it, steps are
+# only projected, which keeps the memory linear.
 MAX_DIM_WITH_BOUND_ROWS = 100
 INFINITY = 1e30  # stands for a missing end, and keeps sums free of NaN
 
@@ -71,13 +71,15 @@ def sqp_step(
     constraints = jnp.clip(point.constraints.values, -INFINITY / 10, INFINITY / 10)
     lower = target_lower - constraints
     upper = target_upper - constraints
+    # A variable is held at a bound that the Lagrangian pushes it against. The bound's row would not
+    # do: where a constraint is very steep in that variable, the two rows are nearly dependent.
+    is_free = point.is_free(point.grad + matvec(rows.T, state.constraint_multipliers), box)
     if _has_bound_rows(task):
-        is_free = box.continuous & (box.width > 0)
+        knows_multipliers = jnp.any(state.constraint_multipliers != 0)
+        is_free = jnp.where(knows_multipliers, is_free, box.continuous) & (box.width > 0)
         rows = jnp.concatenate([rows, jnp.eye(box.dim, dtype=box.dtype)])
         lower = jnp.append(lower, (box.lower - point.x) / point.x_scale)
         upper = jnp.append(upper, (box.upper - point.x) / point.x_scale)
-    else:
-        is_free = point.is_free(point.grad + matvec(rows.T, state.multipliers), box)
 
     max_rows = 3 * min(box.dim, MAX_DIM_WITH_BOUND_ROWS) + 16  # well above the n that can be active
     chosen = _nearest_rows(rows, lower, upper, max_rows)

@@ -24,7 +24,7 @@ def gradient_error(fn, step):
     return np.abs(jac[0] / BOX.size_at(X) - 2 * (X - 0.5)).max()
 
 
-def calibrated_step(fn):
+def calibrate(fn):
     steps = jnp.asarray(differences.calibration_steps(BOX))
     probes = differences.probe_points(X, steps, jnp.array([True, True, False]), BOX)
     assert ((probes >= BOX.lower) & (probes <= BOX.upper)).all()
@@ -38,9 +38,15 @@ def test_the_step_gives_nearly_the_least_error_that_noise_allows(noise):
     def noisy(x):
         return bowl(x) + noise * rng.uniform(-1, 1, np.shape(x)[:-1])
 
-    errors = [gradient_error(noisy, calibrated_step(noisy)) for _ in range(9)]
+    errors = [gradient_error(noisy, calibrate(noisy)[0]) for _ in range(9)]
     least = 2 * np.sqrt(noise * 2)  # μ h / 2 + 2 ε / h at its minimum, with μ = 2
     assert np.median(errors) < 5 * least
+
+
+@pytest.mark.parametrize("decimals", [3, 6, 9])
+def test_calibration_measures_the_curvature_through_rounding(decimals):
+    _, mu = calibrate(lambda x: np.round(bowl(x), decimals))
+    assert mu == pytest.approx(float(np.mean(2 * BOX.size_at(X) ** 2)), rel=0.05)
 
 
 @pytest.mark.parametrize("decimals", [3, 6])
@@ -53,7 +59,7 @@ def test_a_rounded_output_looks_like_noise_and_widens_the_step(decimals):
     around = np.where(np.eye(3, dtype=bool), differences.shifted_coordinates(X, step, BOX), X)
     assert differences.looks_like_noise(rounded(X), rounded(probes), rounded(around), BOX)
     assert not differences.looks_like_noise(bowl(X), bowl(probes), bowl(around), BOX)
-    assert gradient_error(rounded, calibrated_step(rounded)) < 30 * 10 ** (-decimals / 2)
+    assert gradient_error(rounded, calibrate(rounded)[0]) < 30 * 10 ** (-decimals / 2)
 
 
 @pytest.mark.parametrize(

@@ -4,12 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 from support import cube, keys, rosenbrock
 
 import jax_meabc as jm
 
 PLUS = jm.meabc_plus()
 BLACK_BOX = jm.meabc_plus(autodiff=False)
+
+
+def assert_within_errors(found, model, x, y, truth, fraction):
+    """Compare with SciPy's fit from the truth in 64 bits, in units of its standard errors."""
+    popt, pcov = optimize.curve_fit(model, np.float64(x), np.float64(y), truth)
+    assert (abs(found - popt) < fraction * np.sqrt(np.diag(pcov))).all()
 
 
 def test_a_value_with_its_derivatives_counts_once_in_nfev_and_once_in_njev():
@@ -75,6 +82,36 @@ def test_a_constraint_is_followed_beyond_a_hundred_variables():
 
 
 @pytest.mark.slow
+def test_a_constraint_that_is_infinitely_steep_at_a_bound_is_met_there():
+    def limit(x):
+        return 35 * x[1] ** 0.6 + 35 * x[2] ** 0.6 - x[0]
+
+    problem = jm.Problem(
+        lambda x: x[0],
+        np.zeros(3),
+        [1000, 40, 40],
+        inequalities=limit,
+        equalities=lambda x: x[1] / 40 + x[2] - 17,
+        target=35 * 17**0.6 + 1e-4,
+    )
+    assert jm.run_batch(keys(16), problem, BLACK_BOX, max_evals=250).success.all()
+
+
+@pytest.mark.slow
+def test_a_descent_on_a_large_black_box_is_not_starved_by_the_bees():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(64, 8)) / np.sqrt(8)
+
+    def network(x):
+        units = x.reshape(-1, 10)
+        return jnp.tanh(inputs @ units[:, :8].T + units[:, 8]) @ units[:, 9]
+
+    outputs = np.asarray(network(rng.uniform(-1.5, 1.5, 20)))
+    problem = jm.Problem(lambda x: jnp.mean((network(x) - outputs) ** 2), np.full(200, -2.0), 2)
+    assert jm.run_batch(keys(4), problem, BLACK_BOX, max_evals=40_000).fun.max() < 1e-4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curves", "algorithm", "max_evals"),
     [(50, PLUS, 400), (50, BLACK_BOX, 20_000), (500, PLUS, 80)],
@@ -87,11 +124,17 @@ def test_one_decay_rate_that_many_curves_share(curves, algorithm, max_evals):
     def model(p):
         return p["height"][:, None] * jnp.exp(-p["rate"] * t) + p["base"][:, None]
 
-    y = np.asarray(model(truth))
-    lower = jax.tree.map(np.zeros_like, truth)
-    problem = jm.Problem(lambda p: model(p) - y, lower, 5, least_squares=True, target=1e-10)
+    y = np.asarray(model(truth)) + rng.normal(0, 0.02, (curves, len(t)))
+
+    def least_squares_at(rate):  # the other parameters are linear
+        return np.linalg.lstsq(np.stack([np.exp(-rate * t), t**0], axis=1), y.T)[1].sum()
+
+    best = optimize.minimize_scalar(least_squares_at, (0.6, 0.8))
+    lower = jax.tree.map(lambda leaf: np.full(np.shape(leaf), -0.1), truth)
+    target = best.fun * (1 + 1e-8)
+    problem = jm.Problem(lambda p: model(p) - y, lower, 5, least_squares=True, target=target)
     result = jm.run(0, problem, algorithm, max_evals=max_evals)
-    assert result.x["rate"] == pytest.approx(0.7, abs=1e-5)
+    assert result.x["rate"] == pytest.approx(best.x, abs=1e-5)
 
 
 @pytest.mark.slow
@@ -100,14 +143,19 @@ def test_narrow_lines_far_from_zero_are_fitted_in_32_bits(algorithm, without_x64
     rng = np.random.default_rng(0)
     wavelength = np.linspace(6558, 6568, 100, dtype=np.float32)
     centres = rng.uniform(6561, 6565, 64)
-    y = np.exp(-(((wavelength - centres[:, None]) / 0.5) ** 2) / 2).astype(np.float32)
+    y = np.exp(-(((wavelength - centres[:, None]) / 0.5) ** 2) / 2) + rng.normal(0, 0.05, (64, 100))
+    y = y.astype(np.float32)
+
+    def line(x, height, centre, width, xp=np):
+        return height * xp.exp(-(((x - centre) / width) ** 2) / 2)
 
     def residuals(p, y):
-        return p[0] * jnp.exp(-(((wavelength - p[1]) / p[2]) ** 2) / 2) - y
+        return line(wavelength, *p, xp=jnp) - y
 
     problem = jm.Problem(residuals, [0, 6558, 0.1], [3, 6568, 3], args=y[0], least_squares=True)
     result = jm.run_batch(keys(64), problem, algorithm, args=y, max_evals=3000)
-    np.testing.assert_allclose(result.x[:, 1], centres, rtol=0, atol=1e-3)  # two ulps
+    for found, row, centre in zip(np.asarray(result.x), y, centres, strict=True):
+        assert_within_errors(found, line, wavelength, row, [1, centre, 0.5], 0.25)
 
 
 @pytest.mark.parametrize(
@@ -115,11 +163,15 @@ def test_narrow_lines_far_from_zero_are_fitted_in_32_bits(algorithm, without_x64
 )
 def test_a_host_fit_with_a_rounded_model_is_right_within_its_error_bars(output):
     t = np.linspace(0, 5, 40)
-    y = 2 * np.exp(-0.7 * t) + 0.5
-    residuals = jm.host(lambda p: output(p[0] * np.exp(-p[1] * t) + p[2]) - y)
+
+    def decay(t, height, rate, base):
+        return height * np.exp(-rate * t) + base
+
+    y = decay(t, 2, 0.7, 0.5) + np.random.default_rng(0).normal(0, 0.02, len(t))
+    residuals = jm.host(lambda p: output(decay(t, *p)) - y)
     problem = jm.Problem(residuals, np.zeros(3), 5, least_squares=True)
     result = jm.run_batch(keys(10), problem, max_evals=300)
-    np.testing.assert_allclose(result.x, np.tile([2, 0.7, 0.5], (10, 1)), atol=1e-3)
+    assert_within_errors(result.x, decay, t, y, [2, 0.7, 0.5], 0.25)
 
 
 @pytest.mark.slow
