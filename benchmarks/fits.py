@@ -1,118 +1,98 @@
 """10,000 curves, fitted with no starting values, beside local solvers with restarts.
 
-A fit is solved if its sum of squares is within 1e-4 of that which a descent from the truth finds.
-Every contender has all the cores. The slow ones are timed on the first fits only.
+A fit is solved if its sum of squares is within 1e-4 of that which a descent from the truth finds
+within the bounds. Real data have no truth, so there the goal is the best fit known. The local solvers
+start within the bounds and may leave them. Every contender has all the cores, and the slow ones
+are timed on the first fits only.
 """
 
 import argparse
 import concurrent.futures
 import functools
+import os
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # there is a process for each core
 
 import jax
 import jax.numpy as jnp
+import nist
 import numpy as np
-from common import CORES, machine, processes, table, timed
+from common import CORES, ROOT, fresh, machine, processes, table, timed
+from fit_models import HELD_OUT, MODELS
 from scipy import optimize
 
 import jax_meabc as jm
 
-FITS, NOISE = 10_000, 0.05
-TIMES = np.linspace(0, 4, 48)
+FITS = 10_000
+VOXELS = 600
+TOLERANCE = 1e-4
+# The starts of the local solvers: enough for most fits, and enough for nearly all.
+STARTS = {"peaks": (8, 32), "wave": (4, 8), HELD_OUT: (8, 32), "spot": (2, 8), "diffusion": (2, 8)}
+FEW_STARTS = (1, 2)
 
 
-def wave(xp, height, decay, frequency, phase):
-    return height * xp.exp(-decay * TIMES) * xp.sin(frequency * TIMES + phase)
+def squares(model, p, y):
+    return np.sum((model.curve(np, model.x, *p) - y) ** 2)
 
 
-def peaks(xp, *shapes):
-    return sum(
-        height * xp.exp(-(((TIMES - place) / width) ** 2))
-        for height, place, width in zip(shapes[::3], shapes[1::3], shapes[2::3], strict=True)
-    )
+def descend(model, y, start, **options):
+    """Return SciPy's fit, or None if it gives up."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            curve = functools.partial(model.curve, np)
+            return optimize.curve_fit(curve, model.x, y, start, maxfev=75 * len(start), **options)[
+                0
+            ]
+        except RuntimeError:
+            return None
 
 
-class Model(NamedTuple):
-    curve: Callable
-    truths: tuple  # the ranges of the true variables
-    box: tuple  # where the searches start
-    effort: int  # a factor on the evaluations and starts
-
-    def residuals(self, p, y):
-        return self.curve(jnp, *p) - y
-
-    def squares(self, p, y):
-        """Of one point, or of a point in each column."""
-        return np.sum((self.curve(np, *p[..., None]) - y) ** 2, axis=-1)
+def goal(model, y, start):
+    p = descend(model, y, start)
+    if p is None or np.any((p < model.lower) | (p > model.upper)):
+        p = descend(model, y, start, bounds=(model.lower, model.upper))
+    return squares(model, start if p is None else p, y)
 
 
-MODELS = {
-    "wave": Model(
-        wave, ((1, 0.1, 2, -3), (2, 0.5, 18, 3)), ((0, 0, 0, -np.pi), (3, 1, 20, np.pi)), 1
-    ),
-    "peaks": Model(
-        peaks, ((0.5, 0.3, 0.1) * 3, (2, 3.7, 0.3) * 3), ((0, 0, 0.05) * 3, (3, 4, 1) * 3), 4
-    ),
-}
+def best_of(model, y, starts):
+    fits = (descend(model, y, start) for start in starts)
+    return np.nanmin([np.inf, *(squares(model, p, y) for p in fits if p is not None)])
 
 
-def descend(model, y, start):
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            p, _ = optimize.curve_fit(
-                lambda _, *p: model.curve(np, *p), TIMES, y, start, maxfev=75 * len(start)
-            )
-            return model.squares(p, y)
-    except RuntimeError:
-        return np.inf
+def in_processes(fn, model, *columns):
+    light = model._replace(data=None, good_starts=None)
+    return np.array(list(processes().map(functools.partial(fn, light), *columns, chunksize=25)))
 
 
-def boxed(model, data, max_evals, **changes):
-    problem = jm.Problem(model.residuals, *map(np.array, model.box), least_squares=True)
-    problem = problem.replace(**changes)
-    return jm.run_batch(range(len(data)), problem, args=data, max_evals=max_evals).fun
+def ours(model, count, effort, rng=0):
+    curve = functools.partial(model.curve, jnp)
+    options = {"bounds": (model.lower, model.upper), "effort": effort, "rng": rng}
+    return jm.curve_fit(curve, model.x, model.data[:count], progress=False, **options).chi2
 
 
-def free(model, data, max_evals):
-    """It starts in the box and may leave it, as the local solvers do. Signs are kept."""
-    lower, upper = map(np.array, model.box)
-    lower = np.where(lower < 0, -np.inf, lower)
-    return boxed(model, data, max_evals, lower=lower, upper=upper + np.inf, scale=upper / 3)
+def restarted(model, count, starts):
+    shape = (count, starts, len(model.lower))
+    points = np.random.default_rng(0).uniform(model.lower, model.upper, shape)
+    return in_processes(best_of, model, model.data[:count], points)
 
 
-def restarted(model, starts, y, seed):
-    points = np.random.default_rng(seed).uniform(*model.box, (starts, len(model.box[0])))
-    return np.nanmin([descend(model, y, p) for p in points])
+def well_started(model, count, starts):
+    return in_processes(best_of, model, model.data[:count], model.good_starts[:count, None])
 
 
-def evolved(model, popsize, y, seed):
-    options = {"popsize": popsize, "rng": seed, "vectorized": True, "updating": "deferred"}
-    return optimize.differential_evolution(
-        model.squares, np.transpose(model.box), (y,), **options
-    ).fun
-
-
-def in_a_loop(fit):
-    def solve(model, data, effort):
-        one = functools.partial(fit, model, effort)
-        return list(processes().map(one, data, range(len(data)), chunksize=5))
-
-    return solve
-
-
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _levenberg_marquardt(model, data, starts):
+@functools.partial(jax.jit, static_argnames=("curve", "starts"))
+def _optimistix(curve, starts, x, lower, upper, data):
     import optimistix
 
-    solver, (lower, upper) = optimistix.LevenbergMarquardt(1e-5, 1e-5), map(np.array, model.box)
+    solver = optimistix.LevenbergMarquardt(1e-5, 1e-5)
+
+    def residuals(p, y):
+        return curve(jnp, x, *p) - y
 
     def descent(start, y):
-        found = optimistix.least_squares(
-            model.residuals, solver, start, y, max_steps=30, throw=False
-        )
-        return jnp.sum(model.residuals(found.value, y) ** 2)
+        found = optimistix.least_squares(residuals, solver, start, y, max_steps=30, throw=False)
+        return jnp.sum(residuals(found.value, y) ** 2)
 
     def fit(seed, y):
         points = jax.random.uniform(jax.random.key(seed), (starts, len(lower)), float, lower, upper)
@@ -121,53 +101,126 @@ def _levenberg_marquardt(model, data, starts):
     return jax.lax.map(lambda row: fit(*row), (jnp.arange(len(data)), data), batch_size=10)
 
 
-def vmapped(model, data, starts):
+def vmapped(model, count, starts):
     def solve(part):
-        return np.asarray(_levenberg_marquardt(model, part, starts))
+        return np.asarray(_optimistix(model.curve, starts, model.x, model.lower, model.upper, part))
 
     with concurrent.futures.ThreadPoolExecutor(CORES) as pool:
-        return np.concatenate(list(pool.map(solve, np.split(data, CORES))))
+        return np.concatenate(list(pool.map(solve, np.split(model.data[:count], CORES))))
 
 
-# The way to solve, the fits on which it is timed, and what sets its effort.
-CONTENDERS = {
-    "`run_batch`": (free, FITS, "evaluations", (60, 125, 250)),
-    "`run_batch`, kept in the box": (boxed, FITS, "evaluations", (125, 500)),
-    "Optimistix LM under `vmap`": (vmapped, 1000 * CORES, "starts", (2, 4, 8)),
-    "`curve_fit`": (in_a_loop(restarted), 250 * CORES, "starts", (4, 8)),
-    "SciPy DE": (in_a_loop(evolved), 50 * CORES, "members a variable", (15,)),
+def contenders(name):
+    """Yield the label, the way to solve, its setting, and the fits on which it is timed."""
+    yield "`jm.curve_fit`", ours, 1, FITS
+    for starts in STARTS.get(name, FEW_STARTS):
+        yield (
+            f"Optimistix, {starts} starts",
+            vmapped,
+            starts,
+            max(1000 // starts // 10, 10) * 10 * CORES,
+        )
+    for starts in STARTS.get(name, FEW_STARTS):
+        yield f"SciPy, {starts} starts", restarted, starts, max(500 // starts, 50) * CORES
+    yield "SciPy, given a good start", well_started, 1, 300 * CORES
+
+
+def compilation(solve, *inputs):
+    return timed(solve, *inputs)[0] - timed(solve, *inputs)[0]
+
+
+def rows(name):
+    model = MODELS[name](FITS, 0)
+    count = VOXELS if name == "diffusion" else FITS
+    goals = in_processes(goal, model, model.data[:count], model.good_starts[:count])
+    our_compiling = compilation(ours, model, 2, 1)  # the program serves any number of fits
+    if name == "diffusion":
+        goals = np.resize(np.minimum(goals, ours(model, count, effort=10, rng=1)), FITS)
+    for label, solve, setting, count in contenders(name):
+        count = min(count, FITS)
+        compiling = our_compiling if solve is ours else 0
+        if solve is vmapped:
+            compiling = compilation(solve, model, count, setting)
+        seconds, found = timed(solve, model, count, setting)
+        share = np.mean(found <= goals[:count] * (1 + TOLERANCE))
+        rates = (share * FITS / (seconds * FITS / count + extra) for extra in (0, compiling))
+        yield label, count, f"{share:.2%}", *rates
+
+
+def nist_row(folder, name):
+    data = nist.Dataset.read(folder, name)
+
+    def model(x, *b):
+        return nist.MODELS[name](jnp, jnp.stack(b), x)
+
+    def solve(**options):
+        return jm.curve_fit(model, data.x, data.y, **options)
+
+    fits = [*(solve(p0=p0) for p0 in data.starts), solve(bounds=(-data.reach, data.reach))]
+    first = fits[0]
+    # Lanczos1's residuals are rounding error, so the certified sum of squares is put in.
+    stderr = np.sqrt(np.diag(first.pcov) * data.squares / first.chi2)
+    errors = [first.popt / data.parameters - 1, stderr / data.deviations - 1]
+    verdicts = [f"{fit.nfev:,}" if fit.success and fit.chi2 <= data.goal else "no" for fit in fits]
+    return name, *verdicts, *(float(abs(error).max()) for error in errors)
+
+
+FIRST_CALL = """
+import functools, sys, time
+sys.path.insert(0, "benchmarks")
+import common, jax.numpy as jnp, jax_meabc as jm
+from fit_models import MODELS
+model = MODELS["wave"](2, 0)
+curve = functools.partial(model.curve, jnp)
+problem = jm.Problem(lambda p, y: curve(model.x, *p) - y, model.lower, model.upper, least_squares=True)
+start = time.process_time()
+{}
+print(time.process_time() - start)
+"""
+FIRST_CALLS = {
+    "`curve_fit`": "jm.curve_fit(curve, model.x, model.data, bounds=(model.lower, model.upper))",
+    "`run_batch` with `meabc_plus`, and `covariance`": (
+        "fits = jm.run_batch(range(2), problem, args=model.data, max_evals=100)\n"
+        "jm.covariance(fits, problem, args=model.data)"
+    ),
+    "`run_batch` with `meabc_plus`": "jm.run_batch(range(2), problem, args=model.data, max_evals=100)",
 }
-
-
-def rows(model):
-    rng = np.random.default_rng(0)
-    truth = rng.uniform(*model.truths, (FITS, len(model.box[0])))
-    data = model.curve(np, *truth.T[..., None]) + rng.normal(0, NOISE, (FITS, len(TIMES)))
-    goals = processes().map(functools.partial(descend, model), data, truth, chunksize=100)
-    goals = np.fmin(list(goals), model.squares(truth.T, data)) * (1 + 1e-4)
-    for name, (solve, count, unit, efforts) in CONTENDERS.items():
-        is_ours, compiling = solve in (free, boxed), 0
-        count = count if is_ours else count // model.effort // CORES * CORES
-        for effort in efforts:
-            effort *= 1 if name == "SciPy DE" else model.effort
-            # Our program serves every effort, and would be compiled for any one of them.
-            is_new = solve is vmapped or (is_ours and not compiling)
-            first, _ = timed(solve, model, data[:count], effort) if is_new else (0, None)
-            seconds, squares = timed(solve, model, data[:count], effort)
-            compiling = first - seconds if is_new else compiling
-            share, whole = np.mean(np.asarray(squares) <= goals[:count]), seconds * FITS / count
-            rates = (share * FITS / (whole + extra) for extra in (0, compiling))
-            yield name, f"{effort} {unit}", count, f"{share:.1%}", *rates
+MEMORY = """
+import jax, numpy as np, jax_meabc as jm
+t = np.linspace(0, 4, 48)
+data = np.random.default_rng(0).standard_normal((1000, 1000, 48))
+data *= 0.05
+data += 2 * np.exp(-t)
+fit = jm.curve_fit(lambda t, a, k, c: a * jax.numpy.exp(-k * t) + c, t, data, progress=False)
+assert fit.success.all()
+results = (fit.popt, fit.pcov, fit.chi2, fit.dof, fit.success, fit.status, fit.at_bound, fit.nfev)
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
+print((1024 * int(peak) - data.nbytes - sum(array.nbytes for array in results)) / 1e6)
+"""
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", default=list(MODELS), choices=MODELS)
-    names = parser.parse_args().models
+    parser.add_argument("--models", nargs="*", default=list(MODELS), choices=MODELS)
+    parser.add_argument("--nist", metavar="FOLDER", help="also fit NIST's .dat files")
+    parser.add_argument("--costs", action="store_true", help="also the first call, and the memory")
+    options = parser.parse_args()
     print(machine())
-    header = ["contender", "effort", "fits timed", "solved", "solved a second", "with compilation"]
-    for name in names:
-        table(f"{FITS:,} fits: {name}", header, rows(MODELS[name]))
+    header = ["contender", "fits timed", "solved", "solved a second", "with compilation"]
+    for name in options.models:
+        table(f"{FITS:,} fits: {name}" + " (held out)" * (name == HELD_OUT), header, rows(name))
+    if options.nist:
+        header = ["problem", "evaluations from start 1", "from start 2", "from bounds alone"]
+        header += ["error of the values", "of the deviations"]
+        found = processes().map(functools.partial(nist_row, options.nist), sorted(nist.MODELS))
+        table("NIST", header, found)
+    if options.costs:
+        seconds = (
+            (label, fresh(FIRST_CALL.format(call), ROOT)) for label, call in FIRST_CALLS.items()
+        )
+        table("The first call on the wave", ["call", "CPU seconds"], seconds)
+        print(
+            f"\nPeak for 1,000,000 fits, beyond the data and results: {fresh(MEMORY, ROOT):.0f} MB"
+        )
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ class Dataset(NamedTuple):
     name: str
     x: np.ndarray
     y: np.ndarray
-    reach: np.ndarray  # ten times the larger starting value
+    starts: np.ndarray  # NIST gives two
     parameters: np.ndarray  # these three are certified
     deviations: np.ndarray
     squares: float
@@ -80,9 +80,12 @@ class Dataset(NamedTuple):
         y, *x = np.loadtxt(text.splitlines()[60:]).T
         squares = float(re.search(r"Residual Sum of Squares:(.*)", text)[1])
         y = np.log(y) if name == "Nelson" else y
-        return cls(
-            name, np.squeeze(x), y, 10 * abs(table[:, :2]).max(axis=1), *table.T[2:], squares
-        )
+        return cls(name, np.squeeze(x), y, table.T[:2], *table.T[2:], squares)
+
+    @property
+    def reach(self):
+        """Ten times the larger starting value."""
+        return 10 * abs(self.starts).max(axis=0)
 
     @property
     def goal(self):

@@ -10,6 +10,7 @@ from jax_meabc.algorithms import (
     bsfabc,
     gabc,
     hjabc,
+    levenberg_marquardt,
     mabc,
     meabc,
     meabc_plus,
@@ -20,6 +21,8 @@ from jax_meabc.api import resume, run, run_batch
 from jax_meabc.backend import enable_fast_cpu_loops
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.task import Task
+from jax_meabc.fitting.curve_fit import curve_fit
+from jax_meabc.fitting.fit import Fit
 from jax_meabc.host_calls.wrapper import host
 from jax_meabc.model.from_aux import from_aux
 from jax_meabc.model.problem import Problem
@@ -36,6 +39,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Algorithm",
     "Colony",
+    "Fit",
     "Interrupted",
     "Problem",
     "Result",
@@ -46,12 +50,14 @@ __all__ = [
     "ask",
     "bsfabc",
     "covariance",
+    "curve_fit",
     "enable_fast_cpu_loops",
     "from_aux",
     "gabc",
     "hjabc",
     "host",
     "init",
+    "levenberg_marquardt",
     "load",
     "mabc",
     "meabc",

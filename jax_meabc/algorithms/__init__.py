@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jax_meabc.algorithms.algorithm import Algorithm
 from jax_meabc.algorithms.comparators import abc, bsfabc, gabc, hjabc, mabc, oblfabc, sflsde
+from jax_meabc.algorithms.least_squares import levenberg_marquardt
 from jax_meabc.algorithms.memetic import meabc, meabc_plus
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "gabc",
     "get",
     "hjabc",
+    "levenberg_marquardt",
     "mabc",
     "meabc",
     "meabc_plus",

@@ -69,7 +69,7 @@ def meabc_plus(
     """
     # The shares and the bonus were tuned; docs/quality.md says on which problems.
     entries: list[tuple[phases.Phase, float]] = [
-        (searches.MatrixAdaptation(), 8.0),
+        (searches.MatrixAdaptation(), 10.0),
         (searches.Bees(), 3.0),
         (searches.SuccessHistory(), 3.0),
         (searches.Newton(autodiff=autodiff), 1.5),

@@ -6,6 +6,7 @@ Nothing here changes a result, apart from rounding.
 from jax_meabc.backend.kernels import (
     bounded_while,
     cumsum,
+    gram,
     materialize,
     materialize_together,
     materialize_words,
@@ -52,6 +53,7 @@ __all__ = [
     "cumsum",
     "enable_fast_cpu_loops",
     "gathered",
+    "gram",
     "is_for_accelerator",
     "is_inside_shard_map",
     "is_partitioned",

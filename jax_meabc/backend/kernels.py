@@ -18,6 +18,7 @@ from jax_meabc.pytree import T, select
 # These are chosen, and trade the time to compile against the time to run.
 _MATMUL_BLOCK_ROWS = 10  # the rank-one terms that `matmul_tn` adds in one step of its scan
 _MAX_SMALL_PRODUCT = 128**2  # entries
+_MAX_FUSED_GRAM = 2**20  # multiplications
 _MAX_UNROLLED_STEPS = 32
 
 
@@ -127,6 +128,14 @@ def matmul_tn(a: Array, b: Array) -> Array:
     blocks = (split_into_blocks(a), split_into_blocks(b))
     product, _ = lax.scan(add_block, jnp.zeros((a.shape[1], b.shape[1]), a.dtype), blocks)
     return product
+
+
+def gram(rows: Array) -> Array:
+    """Return the inner product of each pair of rows. Unless it is large, XLA fuses it."""
+    if len(rows) ** 2 * rows.shape[1] > _MAX_FUSED_GRAM:
+        return lax.dot_general(rows, rows, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+    rows = materialize(rows)
+    return materialize((rows[:, None] * rows[None]).sum(axis=2))
 
 
 def writable(tree: T, always: Array) -> T:

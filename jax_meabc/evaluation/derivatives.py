@@ -19,6 +19,7 @@ from jax_meabc.pytree import PyTree, replace
 
 # The most numbers in a Jacobian, which is 128 MB in float64. More residuals are sketched.
 MAX_JACOBIAN_SIZE = 2**24
+MAX_SEPARATE_SCALARS = 16  # chosen: each is traced by itself
 PASSES_AT_ONCE = 64  # of forward or reverse mode; each takes the memory of one evaluation
 
 
@@ -147,6 +148,47 @@ def jacobian(task: Task, x: Array) -> tuple[Array, Outputs]:
     if mode == Mode.FORWARD or (mode == Mode.BOTH and not has_few_columns):
         return _forward_jacobian(columns_at, x, size)
     return _reverse_jacobian(columns_at, x, size)
+
+
+def linearize_vector(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Return a long vector and its Jacobian, in linear memory, and in n passes if possible."""
+    basis = jnp.eye(len(x), dtype=x.dtype)
+    try:
+        return jax.vmap(lambda tangent: jax.jvp(fn, (x,), (tangent,)), out_axes=(None, 1))(basis)
+    except TypeError:  # a custom_vjp, as in most ODE solvers, has only the reverse mode
+        values, pullback = jax.vjp(fn, x)
+    try:
+        pushforward = jax.linear_transpose(pullback, values)  # u ↦ Jᵀu becomes v ↦ Jv
+        return values, jax.vmap(lambda v: pushforward((v,))[0], out_axes=1)(basis)
+    except Exception:  # JAX has no one error for a rule that it cannot transpose, such as a loop
+        rows = jnp.arange(len(values))
+    return values, lax.map(
+        lambda i: pullback((rows == i).astype(values.dtype))[0], rows, batch_size=PASSES_AT_ONCE
+    )
+
+
+def linearize_residuals(task: Task, x: Array) -> tuple[Array, Array]:
+    """Return a fit's residuals at a flat point, and a row of derivatives for each coordinate.
+
+    A small function of a few scalars is differentiated in one scalar at a time. JAX then skips the
+    terms that do not depend on it, and an infinite slope in another cannot spoil its row.
+    """
+    box = task.box
+    if box.dim > MAX_SEPARATE_SCALARS or any(box.shapes) or not task.is_small():
+        values, jac = linearize_vector(lambda x: task._residual_vector(box.unflatten(x)), x)
+        return values, jac.T
+    decoded, slopes = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
+    scalars = jnp.unstack(decoded)
+
+    def along(j: int, value: Array) -> Array:
+        leaves = [*scalars[:j], value[0], *scalars[j + 1 :]]
+        return task._residual_vector(box.structure.unflatten(leaves))
+
+    rows = []
+    for j in range(box.dim):
+        values, jac = linearize_vector(functools.partial(along, j), decoded[j : j + 1])
+        rows.append(jac[:, 0])
+    return values, jnp.stack(rows) * slopes[:, None]
 
 
 def find_modes(task: Task, skips_objective: bool = False) -> tuple[Mode, ...]:

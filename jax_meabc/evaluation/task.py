@@ -34,6 +34,7 @@ from jax_meabc.evaluation.packers import (
     ConstraintPacker,
     ObjectivePacker,
     constraint_vector,
+    residual_vector,
     sketch_size_for,
 )
 from jax_meabc.evaluation.points import Points
@@ -294,6 +295,13 @@ class Task:
         if key is None:
             return self._call(self.problem.objective, point)
         return self._call(self.problem.objective, point, key)
+
+    def _residual_vector(self, point: PyTree) -> Array:
+        """Return all the residuals of a JAX fit at one point, which has the bounds' structure."""
+        output = self.output(point, None)
+        if self.problem.has_aux:
+            output, _ = split_aux(output)
+        return residual_vector(jnp, output, self.box.dtype)
 
     def constraint_values(self, constraint: Function, x: Array) -> Array:
         """Return the output of one JAX constraint function at one flat point, as a vector."""

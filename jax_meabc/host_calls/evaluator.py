@@ -13,7 +13,7 @@ import numpy as np
 from jax_meabc.evaluation.host import Host, Packer, Request
 from jax_meabc.evaluation.outputs import INDEX_CURE, count_residuals, is_index_error, split_aux
 from jax_meabc.evaluation.packers import ObjectivePacker
-from jax_meabc.host_calls.residual_counts import Fit, ResidualCounts
+from jax_meabc.host_calls.residual_counts import CountedResiduals, ResidualCounts
 from jax_meabc.host_calls.workers import Failure, Inputs, StopSignal, map_unordered
 from jax_meabc.model.arrays import as_array, as_plain
 from jax_meabc.pytree import PyTree, as_numpy
@@ -62,7 +62,7 @@ class Block:
     request: Request
     table: np.ndarray
     todo: np.ndarray
-    fits: dict[int, Fit]
+    fits: dict[int, CountedResiduals]
     hashes: Sequence[bytes] = ()
     aux_hashes: Sequence[bytes] = ()
 
@@ -219,7 +219,9 @@ class HostEvaluator:
                 # A copy, because a simulator may reuse its arrays.
                 self.aux[block.aux_hashes[row]] = jax.tree.map(_copy_if_array, output[1])
             if self._is_least_squares and np.isfinite(block.table[row, 0]):
-                block.fits[row] = Fit(count_residuals(value), float(block.table[row, 0]))
+                block.fits[row] = CountedResiduals(
+                    count_residuals(value), float(block.table[row, 0])
+                )
             elif self._is_scalar_objective and len(self.first_values) < NUM_FIRST_VALUES:
                 self.first_values.append(float(np.ravel(as_plain(value))[0]))
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 
-class Fit(NamedTuple):
+class CountedResiduals(NamedTuple):
     """The outcome of a least-squares objective at one point.
 
     Attributes:
@@ -24,9 +24,9 @@ class ResidualCounts:
     """The best fit among those with the most residuals, for each data set."""
 
     def __init__(self) -> None:
-        self._longest: dict[bytes, Fit] = {}
+        self._longest: dict[bytes, CountedResiduals] = {}
 
-    def review(self, data_hash: bytes, fits: dict[int, Fit]) -> tuple[list[int], bool]:
+    def review(self, data_hash: bytes, fits: dict[int, CountedResiduals]) -> tuple[list[int], bool]:
         """Take in a block's fits, by row, to the data set with the hash `data_hash`.
 
         Returns:
@@ -37,9 +37,9 @@ class ResidualCounts:
         known = [*fits.values(), *([earlier] if earlier else [])]
         length = max([1, *(fit.length for fit in known)])
         value = min((fit.value for fit in known if fit.length == length), default=math.inf)
-        self._longest[data_hash] = Fit(length, value)
+        self._longest[data_hash] = CountedResiduals(length, value)
 
-        def wins_by_being_short(fit: Fit) -> bool:
+        def wins_by_being_short(fit: CountedResiduals) -> bool:
             return fit.length < length and fit.value < value
 
         rows = [row for row in sorted(fits) if wins_by_being_short(fits[row])]

@@ -199,6 +199,10 @@ class Box:
         """Return whether the bounds are usable. Traced ones could not be checked beforehand."""
         return jnp.all(jnp.isfinite(self.upper - self.lower) & (self.width >= 0))
 
+    def is_at_bound(self, x: Array) -> Array:
+        """Return which coordinates of one point are on a bound."""
+        return (x <= self.lower) | (x >= self.upper)
+
     def project(self, x: Array) -> Array:
         """Return the nearest points in the box and on its grid. NaN goes to the lower bound."""
         lower = jnp.broadcast_to(self.lower, x.shape)

@@ -9,6 +9,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ from jax_meabc.host_calls.context import HostContext
 from jax_meabc.pytree import PyTree, is_key, replace
 from jax_meabc.runtime.autosave import Autosaver
 from jax_meabc.runtime.driver import Callback, Driver, Schedule
-from jax_meabc.runtime.plan import choose_plan, is_debugging, size_in_bytes
+from jax_meabc.runtime.plan import MAX_SEQUENTIAL_WIDTH, choose_plan, is_debugging, size_in_bytes
 from jax_meabc.runtime.progress import progress_bar
 from jax_meabc.runtime.result_buffer import ResultBuffer
 from jax_meabc.solver.job import Job
@@ -43,10 +44,10 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C came during a run or a batch.
 
     Attributes:
-        result: Everything that was found so far.
+        result: Everything that was found so far: a `Result`, or from `curve_fit` a `Fit`.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__()
         self.result = result
 
@@ -61,6 +62,7 @@ class Options:
         resumed: Whether the user supplied the states, so that a traced run must check them.
         watcher: A callback that gets the results so far after each slice. It may raise.
         cycles: The most cycles in a slice, and so between two calls of `watcher` in a single run.
+        max_sequential_width: The most runs that a CPU takes in turn in one call.
     """
 
     progress: bool = False
@@ -74,6 +76,7 @@ class Options:
     resumed: bool = False
     watcher: Callback | None = None
     cycles: int = MAX_EVALS
+    max_sequential_width: int = MAX_SEQUENTIAL_WIDTH
 
 
 def advance_and_summarise(
@@ -165,6 +168,7 @@ class _EagerBatch:
             devices=options.devices,
             workers=options.workers,
             vectorize=options.vectorize,
+            max_sequential_width=options.max_sequential_width,
         )
         self._schedule = Schedule(workers, options.max_seconds, options.cycles)
         self._context = HostContext(job, keeps_journals=is_saved)

@@ -110,7 +110,7 @@ class Driver:
         if self._num_threads == 1:
             self._work(after_slice=call_back)
             return
-        work = _in_current_x64_mode(self._work)
+        work = in_current_x64_mode(self._work)
         with concurrent.futures.ThreadPoolExecutor(self._num_threads) as pool:
             try:
                 busy = {pool.submit(work, lambda: None) for _ in range(self._num_threads)}
@@ -152,11 +152,12 @@ class Driver:
         start = time.perf_counter()
         plan = self._plan
         results = self._results
-        sequential_runs = 1 if plan.vectorized else math.ceil(len(runs) / len(plan.devices))
+        rows = slice(runs.start, runs.stop)
+        num_running = np.count_nonzero(results.rows.status[rows] == Status.RUNNING)
+        sequential_runs = 1 if plan.vectorized else math.ceil(num_running / len(plan.devices))
         cycles = int(
             min(self._speed.cycles_per_slice(sequential_runs), self._schedule.max_slice_cycles)
         )
-        rows = slice(runs.start, runs.stop)
         # Before its first slice, a resumed run has its count only in its state.
         nit_before = np.maximum(results.rows.nit[rows], self._initial_states.nit[rows])
 
@@ -165,9 +166,9 @@ class Driver:
             fetched = plan.fetch(results.select_stored(result))
         results.write(runs, fetched)
 
-        cycles_made = max(int((fetched.nit[: len(runs)] - nit_before).max()), 1)
-        seconds = time.perf_counter() - start
-        self._speed.update(cycles_made * sequential_runs, seconds, cycles_made >= cycles)
+        made = np.maximum(fetched.nit[: len(runs)] - nit_before, 0)
+        in_turn = int(made.max()) if plan.vectorized else int(made.sum()) // len(plan.devices)
+        self._speed.update(max(in_turn, 1), time.perf_counter() - start, made.max() >= cycles)
 
         states = cast(Colony, result.state)
         if self._job.problem.least_squares:
@@ -241,7 +242,7 @@ class Driver:
         # Compile for wherever the data are now, if another thread will call or a clock will run.
         if plan.on_mesh and (context.evaluators or self._schedule.max_seconds) and not debugging:
             program = cast(jax.stages.Wrapped, program).lower(job, args, states, cycles).compile()
-        advance = _in_current_x64_mode(functools.partial(program, job))
+        advance = in_current_x64_mode(functools.partial(program, job))
         if context.evaluators:
             on_calling_thread = self._num_threads == 1 and not debugging
             advance = host_loop.guard_callbacks(advance, job, context, on_calling_thread)
@@ -259,7 +260,7 @@ class Driver:
         )
 
 
-def _in_current_x64_mode(function: Callable[..., T]) -> Callable[..., T]:
+def in_current_x64_mode(function: Callable[..., T]) -> Callable[..., T]:
     """Bind `function` to this thread's 64-bit mode, which other threads do not inherit."""
     x64 = jax.config.jax_enable_x64
 

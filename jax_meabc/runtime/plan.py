@@ -139,6 +139,7 @@ def choose_plan(
     devices: Sequence[jax.Device] | None,
     workers: int | None,
     vectorize: bool | None,
+    max_sequential_width: int,
 ) -> tuple[Plan, int]:
     """Return the layout of a chunk, and the number of threads that advance chunks.
 
@@ -147,6 +148,7 @@ def choose_plan(
         is_single: Whether the call is for one run, and not for a batch of any size.
         mesh: The caller's mesh, which may be empty.
         devices, workers, vectorize: What the caller asked of `run_batch`, or None.
+        max_sequential_width: The most runs that a CPU takes in turn in one chunk.
     """
     if job.problem.on_mesh:  # type: ignore[attr-defined]
         return Plan((jax.devices()[0],), on_mesh=True), 1
@@ -173,7 +175,7 @@ def choose_plan(
     else:
         vectorized = bool(vectorize) or not on_cpu or _vectorizing_pays(job, args, runs_per_worker)
     run_bytes = size_in_bytes((args, states)) // runs
-    width = _choose_width(devices, runs_per_worker, run_bytes, vectorized)
+    width = _choose_width(devices, runs_per_worker, run_bytes, vectorized, max_sequential_width)
     return Plan(devices, width, vectorized), workers
 
 
@@ -200,7 +202,11 @@ def _vectorizing_pays(job: Job, args: PyTree, runs_per_worker: int) -> bool:
 
 
 def _choose_width(
-    devices: Sequence[jax.Device], runs_per_worker: int, run_bytes: int, vectorized: bool
+    devices: Sequence[jax.Device],
+    runs_per_worker: int,
+    run_bytes: int,
+    vectorized: bool,
+    max_sequential_width: int,
 ) -> int:
     """Return the number of runs that one device takes in a chunk."""
     enough = 1 << (runs_per_worker - 1).bit_length()  # a power of two, so that few sizes compile
@@ -210,7 +216,7 @@ def _choose_width(
         width = min(MAX_VECTORIZED_WIDTH, enough)
     else:
         width = SEQUENTIAL_CHUNK_BYTES // run_bytes
-        width = min(max(width, MIN_SEQUENTIAL_WIDTH), MAX_SEQUENTIAL_WIDTH)
+        width = min(max(width, MIN_SEQUENTIAL_WIDTH), max_sequential_width)
         if len(devices) > 1:  # or else the first device would get all the runs
             width = min(width, enough)
     return max(min(width, MAX_CPU_CHUNK_BYTES // run_bytes), 1)

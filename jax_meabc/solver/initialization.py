@@ -76,7 +76,10 @@ init_colony_jit = jax.jit(init_colony, static_argnames="history_size")
 
 
 def empty_state(shapes: Colony, roots: AnyArray, starts: AnyArray, budget: AnyArray) -> Colony:
-    """Return a state for each of `roots`, of zeros but for the arguments of `init_colony`."""
+    """Return a state for each of `roots`, of zeros but for the arguments of `init_colony`.
+
+    `starts` and `budget` are shared, or have the batch's axes in front.
+    """
     xp = array_module(roots, starts, budget)
     batch = roots.shape[:-1]
 
@@ -84,7 +87,7 @@ def empty_state(shapes: Colony, roots: AnyArray, starts: AnyArray, budget: AnyAr
         return xp.broadcast_to(xp.zeros((), like.dtype), batch + like.shape)
 
     colony = jax.tree.map(zeros, shapes)
-    sources = replace(colony.sources, x=xp.broadcast_to(starts, batch + starts.shape))
+    sources = replace(colony.sources, x=xp.broadcast_to(starts, batch + starts.shape[-2:]))
     return replace(colony, key=roots, sources=sources, budget=xp.broadcast_to(budget, batch))
 
 

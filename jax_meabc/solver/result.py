@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
     RUNNING = 7
     TIME = 8
     AGREED = 9
+    EXACT = 10
+    NO_DATA = 11
 
 
 MESSAGES = {
@@ -47,7 +49,14 @@ MESSAGES = {
     Status.RUNNING: "stopped before its end",
     Status.TIME: "used up max_seconds",
     Status.AGREED: "independent restarts agreed on the best value",
+    Status.EXACT: "the residuals are 0, but for rounding",
+    Status.NO_DATA: "did not start: there are fewer finite points than free parameters",
 }
+
+
+def describe_status(status: ArrayLike) -> Any:
+    """Return a `Status` code in words, or an array of codes as an array of strings."""
+    return np.array([MESSAGES[code] for code in Status], object)[np.asarray(status)]
 
 
 @node
@@ -83,7 +92,7 @@ class Result:
     @property
     def message(self) -> Any:
         """The status in words: a string, or an array of them for a batch."""
-        return np.array([MESSAGES[status] for status in Status], object)[np.asarray(self.status)]
+        return describe_status(self.status)
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> "Result":
         """Select runs of a batch, as NumPy would index its leading axes."""

@@ -1,5 +1,9 @@
 """The tests that end a run: its budget, its patience, its target, and restarts that agree."""
 
+import functools
+import operator
+from typing import Protocol, runtime_checkable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +15,32 @@ from jax_meabc.solver.job import Job
 from jax_meabc.solver.rounds import pending_block
 
 
+@runtime_checkable
+class StopsItself(Protocol):
+    """The state of a phase that judges for itself when the run may end."""
+
+    is_exact: Array  # whether no better value is possible
+    has_agreed: Array  # whether its restarts agree
+    patience: Array  # the cycles that it would wait for an improvement
+
+
+def _own_rules(colony: Colony) -> list[StopsItself]:
+    return [state for state in colony.memory.values() if isinstance(state, StopsItself)]
+
+
+def is_exact(colony: Colony) -> Array:
+    """Return whether a phase has found the best value to be the least possible."""
+    return functools.reduce(
+        operator.or_, (r.is_exact for r in _own_rules(colony)), jnp.bool_(False)
+    )
+
+
+def is_out_of_patience(job: Job, colony: Colony) -> Array:
+    """Return whether the best point has stood for the job's patience, or for that of a phase."""
+    own = (rule.patience for rule in _own_rules(colony))
+    return colony.stalled >= functools.reduce(jnp.minimum, own, job.patience)
+
+
 def has_reached_target(job: Job, colony: Colony) -> Array:
     """Return whether the best feasible value meets the target. Without one, only −∞ does."""
     target = job.problem.target
@@ -20,10 +50,11 @@ def has_reached_target(job: Job, colony: Colony) -> Array:
 
 
 def restarts_agree(job: Job, colony: Colony) -> Array:
-    """Return whether the job has the rule of `searches.agreement`, and that rule is met."""
+    """Return whether they do by the job's `searches.agreement`, or else by a phase's own rule."""
     rule = None if job.agreement is None else pending_block(colony).agreement
     if rule is None:
-        return jnp.bool_(False)
+        own = (rule.has_agreed for rule in _own_rules(colony))
+        return functools.reduce(operator.or_, own, jnp.bool_(False))
     context = Context(colony, job.task)
     are_settled = jnp.bool_(True)
     for part in parts(job.algorithm.phases):
@@ -38,8 +69,8 @@ def is_running(job: Job, colony: Colony) -> Array:
     # A cycle must be paid for whole, but a round can be cut short.
     min_evals = job.algorithm.cost if job.algorithm.search is None else 1
     can_pay = colony.budget - colony.nfev >= min_evals
-    is_patient = colony.stalled < job.patience
-    return can_pay & is_patient & ~has_reached_target(job, colony) & ~restarts_agree(job, colony)
+    is_done = has_reached_target(job, colony) | is_exact(colony) | restarts_agree(job, colony)
+    return can_pay & ~is_out_of_patience(job, colony) & ~is_done
 
 
 def remaining_evals(job: Job, colony: Colony) -> Array:

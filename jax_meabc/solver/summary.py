@@ -13,7 +13,13 @@ from jax_meabc.pytree import PyTree
 from jax_meabc.solver import history
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
-from jax_meabc.solver.stopping import has_reached_target, is_running, restarts_agree
+from jax_meabc.solver.stopping import (
+    has_reached_target,
+    is_exact,
+    is_out_of_patience,
+    is_running,
+    restarts_agree,
+)
 
 
 @runtime_checkable
@@ -38,8 +44,9 @@ def summarise(job: Job, colony: Colony) -> Result:
         Status.INFEASIBLE: violation > 0,
         Status.UNBOUNDED: is_unbounded,
         Status.TARGET: at_target,
+        Status.EXACT: is_exact(colony),
         Status.AGREED: restarts_agree(job, colony),
-        Status.PATIENCE: colony.stalled >= job.patience,
+        Status.PATIENCE: is_out_of_patience(job, colony),
     }
     status = jnp.int32(Status.BUDGET)
     for code, holds in reversed(conditions.items()):

@@ -99,7 +99,7 @@ def anonymous(problem: Problem, stand_in: Callable[[int], Host] = lambda _: Host
     return replace(problem, objective=objective, **_map_constraints(substitute, problem))
 
 
-def _as_pytree(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool) -> Function:
+def as_pytree(fn: Function, inputs: tuple[PyTree, ...], differentiated: bool) -> Function:
     """Return `fn` as a callable PyTree, which is a `TracedFunction` wherever that is possible."""
     if isinstance(fn, Host):
         return fn
@@ -135,7 +135,7 @@ def _trace_functions(
 
     objective = problem.objective
     if objective is not None:
-        objective = _as_pytree(objective, objective_inputs, differentiated)
+        objective = as_pytree(objective, objective_inputs, differentiated)
     is_jax_objective = objective is not None and not isinstance(objective, Host)
     if problem.has_aux and is_jax_objective:
         output_types = jax.eval_shape(lambda *given: objective(*given), *objective_inputs)
@@ -143,10 +143,10 @@ def _trace_functions(
 
     def trace_constraint(fn: Function) -> Function:
         if not isinstance(fn, FromAux):
-            return _as_pytree(fn, inputs, differentiated)
+            return as_pytree(fn, inputs, differentiated)
         if not is_jax_objective and aux_types is None:  # it runs on the host, beside the objective
             return FromAux(Host(fn.fn))
-        return FromAux(_as_pytree(fn.fn, (aux_types,), differentiated))
+        return FromAux(as_pytree(fn.fn, (aux_types,), differentiated))
 
     traced_constraints = _map_constraints(trace_constraint, problem)
     traced = object.__new__(TracedProblem)  # the other fields need no second check

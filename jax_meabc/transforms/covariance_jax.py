@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_meabc.evaluation.derivatives import linearize_vector
 from jax_meabc.evaluation.packers import residual_vector
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.problem import Problem
@@ -17,7 +18,7 @@ from jax_meabc.transforms.covariance_estimate import (
     drop_aux,
     flatten_variables,
 )
-from jax_meabc.transforms.jacobian import compute_jacobian, fill_undefined
+from jax_meabc.transforms.jacobian import fill_undefined
 from jax_meabc.transforms.linearized import compute_marquardt_steps, linearize
 
 
@@ -42,8 +43,7 @@ def estimate_in_jax(
     """
     task = Task.of(problem)
     variables = flatten_variables(task.box, point)
-    residuals = _evaluate_residuals(task, variables.x)
-    jac = compute_jacobian(functools.partial(_evaluate_residuals, task), variables.x)
+    residuals, jac = linearize_vector(functools.partial(_evaluate_residuals, task), variables.x)
     jac = jnp.where(variables.is_free[None], jac, 0)
 
     # The probes are constants, so that the covariance itself has a reverse-mode derivative.

@@ -1,4 +1,4 @@
-"""The Jacobian of a JAX function's residuals, in memory linear in their number."""
+"""The entries of a Jacobian that the chain rule leaves undefined, by finite differences."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,8 +11,6 @@ from jax_meabc.transforms import differences
 
 Residuals = Callable[[Array], Array]
 
-# Rows that the reverse mode forms at once. Each takes the memory of one evaluation.
-ROWS_AT_ONCE = 32
 # The steps of `fill_undefined`. Neighbours then differ by a factor of about 2 in float64, and never
 # by more than 5.
 NUM_STEPS = 48
@@ -30,22 +28,6 @@ class _FillState(NamedTuple):
     todo: Array
     jac: Array
     errors: Array
-
-
-def compute_jacobian(residuals_at: Residuals, x: Array) -> Array:
-    """Return the m × n Jacobian by automatic differentiation, in n passes if that is possible."""
-    try:
-        return jax.jacfwd(residuals_at)(x)
-    except TypeError:  # a custom_vjp, as in most ODE solvers, has only the reverse mode
-        residuals, pullback = jax.vjp(residuals_at, x)
-    try:
-        pushforward = jax.linear_transpose(pullback, residuals)  # u ↦ Jᵀu becomes v ↦ Jv
-        return jax.vmap(lambda v: pushforward((v,))[0], out_axes=1)(jnp.eye(len(x), dtype=x.dtype))
-    except Exception:  # JAX has no one error for a rule that it cannot transpose, such as a loop
-        rows = jnp.arange(len(residuals))
-    return lax.map(
-        lambda i: pullback((rows == i).astype(residuals.dtype))[0], rows, batch_size=ROWS_AT_ONCE
-    )
 
 
 def fill_undefined(

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import jax_meabc as jm
-from jax_meabc.host_calls.residual_counts import Fit, ResidualCounts
+from jax_meabc.host_calls.residual_counts import CountedResiduals, ResidualCounts
 from jax_meabc.model.arrays import as_array, as_plain, warn_of_lossy_cast
 
 T = np.linspace(0, 4, 40)
@@ -184,11 +184,14 @@ def test_a_short_penalty_is_no_error(no_warnings):
 
 def test_short_fits_are_judged_within_their_own_data_set():
     counts = ResidualCounts()
-    assert counts.review(b"a", {0: Fit(3, 1.0), 1: Fit(9, 5.0), 2: Fit(1, 8.0)}) == ([0], False)
-    assert counts.review(b"a", {0: Fit(3, 2.0)}) == ([0], False)
-    assert counts.review(b"b", {0: Fit(3, 2.0)}) == ([], False)
-    assert counts.review(b"b", {0: Fit(9, 4.0)}) == ([], True)
-    assert counts.review(b"c", {0: Fit(0, 0.0)}) == ([0], False)
+    assert counts.review(
+        b"a",
+        {0: CountedResiduals(3, 1.0), 1: CountedResiduals(9, 5.0), 2: CountedResiduals(1, 8.0)},
+    ) == ([0], False)
+    assert counts.review(b"a", {0: CountedResiduals(3, 2.0)}) == ([0], False)
+    assert counts.review(b"b", {0: CountedResiduals(3, 2.0)}) == ([], False)
+    assert counts.review(b"b", {0: CountedResiduals(9, 4.0)}) == ([], True)
+    assert counts.review(b"c", {0: CountedResiduals(0, 0.0)}) == ([0], False)
 
 
 SECONDS = 1.7e9 + 2.0 * np.arange(40)

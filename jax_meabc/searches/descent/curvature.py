@@ -153,7 +153,10 @@ class GaussNewton(NamedTuple):
 
     def update(self, secant: Secant, derivatives: Derivatives) -> "GaussNewton":
         """Return the model at the next point. It needs no secant."""
-        new = GaussNewton.init(derivatives)
+        return self.followed_by(GaussNewton.init(derivatives))
+
+    def followed_by(self, new: "GaussNewton") -> "GaussNewton":
+        """Return the first model at a `new` point, with what is left of this one's scaling."""
         return new._replace(scaling=jnp.maximum(new.scaling, SCALING_DECAY * self.scaling))
 
     def solve(self, rows: Array, is_free: Array, damping: ArrayLike = SQP_DAMPING) -> Array:

@@ -27,7 +27,7 @@ from jax_meabc.searches.descent.curvature import (
     damped_secant,
     init_curvature,
 )
-from jax_meabc.searches.descent.iterate import Iterate, natural_scale, rescale
+from jax_meabc.searches.descent.iterate import Iterate, mark_free, natural_scale, rescale
 from jax_meabc.searches.descent.layout import Layout
 from jax_meabc.searches.descent.linear_algebra import matvec
 from jax_meabc.searches.descent.sqp import SqpState, sqp_step
@@ -118,7 +118,7 @@ class Descent(NamedTuple):
         factors = np.array(TRIAL_FACTORS[: layout.num_trials], task.box.dtype)
         step_sizes = self.step_size * factors
         sqp = self.sqp
-        is_free = point.is_free(point.grad, task.box)
+        is_free = mark_free(point.x, point.grad, task.box)
         grad = jnp.where(is_free, point.grad, 0)
         if sqp is not None:
             sqp, direction, grad = sqp_step(sqp, point, curvature, layout.is_equality, task)

@@ -32,10 +32,11 @@ class Iterate(NamedTuple):
         constraints = None if jac is None else LinearizedConstraints(columns[1 : 1 + len(jac)], jac)
         return cls(x, x_scale, columns[0], derivatives.grad, constraints)
 
-    def is_free(self, grad: Array, box: Box) -> Array:
-        """Return which variables are continuous, and not held at a bound by this gradient."""
-        is_held = jnp.where(grad > 0, self.x <= box.lower, self.x >= box.upper)
-        return box.continuous & ~is_held
+
+def mark_free(x: Array, grad: Array, box: Box) -> Array:
+    """Return which variables are continuous, and not held at a bound by this gradient."""
+    is_held = jnp.where(grad > 0, x <= box.lower, x >= box.upper)
+    return box.continuous & ~is_held
 
 
 def natural_scale(x: Array, box: Box) -> Array:

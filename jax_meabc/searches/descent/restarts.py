@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_meabc import draws
 from jax_meabc.evaluation.task import Task
+from jax_meabc.model.box import Box
 from jax_meabc.searches.random_bits import RandomBits
 
 # These were tuned.
@@ -41,11 +42,14 @@ def draw_starts(
     certain, _ = draws.index(bits.words[2], box.dim)
     is_redrawn = v < u_extent[:, None]
     is_redrawn |= certain[:, None] == np.arange(box.dim, dtype=np.int32)[None]
-    # A redrawn coordinate shrinks towards 0 by a log-uniform factor: boxes are often far too wide.
-    origin = jnp.clip(0, box.lower, box.upper)[None]
     low_bits = 16 * v % 1  # nearly independent of the high ones, which chose the coordinate
-    shrunk = origin + MIN_SHRINKAGE**low_bits * (uniform - origin)
-    redrawn = jnp.where(is_redrawn, shrunk, best[None])
+    redrawn = jnp.where(is_redrawn, shrink_towards_zero(uniform, low_bits, box), best[None])
 
     starts = jnp.where(is_uniform[:, None], uniform, jnp.where(is_hop[:, None], hop, redrawn))
     return starts, is_uniform
+
+
+def shrink_towards_zero(x: Array, u: Array, box: Box) -> Array:
+    """Shrink each coordinate by a log-uniform factor, given U[0, 1): boxes are often too wide."""
+    origin = jnp.broadcast_to(jnp.clip(0, box.lower, box.upper), x.shape)
+    return origin + MIN_SHRINKAGE**u * (x - origin)

@@ -16,7 +16,7 @@ from jax_meabc.evaluation.points import Points, in_order, ranks, take
 from jax_meabc.evaluation.task import Task
 from jax_meabc.searches.descent.curvature import Curvature
 from jax_meabc.searches.descent.dual_qp import solve_qp_dual
-from jax_meabc.searches.descent.iterate import Iterate
+from jax_meabc.searches.descent.iterate import Iterate, mark_free
 from jax_meabc.searches.descent.linear_algebra import matvec
 
 # Up to this many variables, the bounds are rows of the quadratic programme. Beyond it, steps are
@@ -73,7 +73,7 @@ def sqp_step(
     upper = target_upper - constraints
     # A variable is held at a bound that the Lagrangian pushes it against. The bound's row would not
     # do: where a constraint is very steep in that variable, the two rows are nearly dependent.
-    is_free = point.is_free(point.grad + matvec(rows.T, state.constraint_multipliers), box)
+    is_free = mark_free(point.x, point.grad + matvec(rows.T, state.constraint_multipliers), box)
     if _has_bound_rows(task):
         knows_multipliers = jnp.any(state.constraint_multipliers != 0)
         is_free = jnp.where(knows_multipliers, is_free, box.continuous) & (box.width > 0)

@@ -1,0 +1,192 @@
+"""The entry point `curve_fit`: check the call, trace the model, search, and estimate the errors."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from jax_meabc import backend, checks
+from jax_meabc.algorithms import levenberg_marquardt
+from jax_meabc.evaluation.host import Host
+from jax_meabc.fitting import scipy_options
+from jax_meabc.fitting.blocks import Call, fit_in_blocks, fit_traced
+from jax_meabc.fitting.data import Data, checked_data
+from jax_meabc.fitting.fit import Fit
+from jax_meabc.fitting.losses import checked_loss
+from jax_meabc.fitting.model import Model, bind_model, typical_point
+from jax_meabc.fitting.objective import Objective
+from jax_meabc.fitting.parameters import BoundsLike, StartLike, checked_parameters, checked_starts
+from jax_meabc.model.arrays import X64_CURE
+from jax_meabc.model.problem import Problem
+from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
+from jax_meabc.runtime.batch import Interrupted
+from jax_meabc.scipy_adapter.options import RandomSource, resolve_seed
+from jax_meabc.solver import keys
+from jax_meabc.solver.job import Job
+from jax_meabc.solver.traced_job import trace_job
+
+DEFAULT_MAX_EVALS = 100_000  # chosen: fits end by themselves long before
+MIN_EVALS = 3  # the two sources, and one Jacobian
+
+
+def curve_fit(
+    f: Callable[..., Leaf],
+    xdata: PyTree,
+    ydata: Leaf,
+    p0: StartLike = None,
+    sigma: Leaf = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: BoundsLike = (-np.inf, np.inf),
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    rng: RandomSource = 0,
+    max_evals: ArrayLike | None = None,
+    effort: ArrayLike = 1.0,
+    progress: bool | None = None,
+    dtype: DTypeLike | None = None,
+    **options: Any,
+) -> Any:
+    """Fit a model to one curve, or to each of a batch. No starting values are needed.
+
+    Each fit makes Levenberg-Marquardt descents from many starts, until they agree or stop
+    improving. That is a heuristic, and no proof of the best fit. This works under `jit`, `vmap` and
+    `grad`. docs/fits.md has the details.
+
+    Args:
+        f: The model, `f(x, a, b, ...)`, whose argument names are those of the parameters. Written
+            with `jax.numpy` it is compiled. A NumPy model works too, far more slowly.
+        xdata: What the model takes as x. A tuple holds several predictors. In a batch, an array of
+            `ydata`'s own shape has a row for each fit.
+        ydata: The curves, with their points on the last axis. NaN and masked points are left out.
+        p0: The first start, with the parameters on its last axis or as a dict by name; shared, or
+            one for each fit. It also gives the scale of a parameter without bounds.
+        sigma: The standard deviations, which broadcast against `ydata`. For a single fit it may be
+            the covariance matrix.
+        absolute_sigma: Take `sigma` as it is, and do not scale the covariance by χ² / dof.
+        bounds: A dict by name of pairs (low, high), in which a number fixes the parameter; or
+            SciPy's pair (all lower, all upper) or `Bounds`.
+        loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", as in SciPy's `least_squares`; or
+            "poisson" for counts.
+        f_scale: The residual, in units of `sigma`, at which a robust loss sets in.
+        rng: A seed, a JAX key or a NumPy generator, for the starts.
+        max_evals: The most evaluations for each fit; 100,000 by default.
+        effort: A factor on the evidence that each fit needs before it stops.
+        progress: Whether to show a bar. By default one appears on long work.
+        dtype: float32 or float64. The default is float64, or under a JAX transformation the data's.
+        options: SciPy's other arguments. `maxfev`, `max_nfev`, `check_finite`, `nan_policy` and
+            `full_output` are honoured, and those that steer its solvers are ignored.
+
+    Returns:
+        A `Fit`, which unpacks as `popt, pcov`.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` is a `Fit` with those that were finished.
+
+    Examples:
+        >>> def line(x, slope, offset):
+        ...     return slope * x + offset
+        >>> fit = curve_fit(line, [0, 1, 2], [[1, 3, 5], [4, 3, 2]])
+        >>> print(np.round(fit.params["slope"], 6))
+        [ 2. -1.]
+    """
+    if not callable(f):
+        raise TypeError(f"the model must be a function f(x, a, b, ...), not {f!r:.60}")
+    scipy = scipy_options.SciPyOptions.of(options)
+    if max_evals is None:
+        max_evals = scipy.max_evals or DEFAULT_MAX_EVALS
+    max_evals = checks.count("max_evals", max_evals, MIN_EVALS)
+    root = keys.root(resolve_seed(rng, None))
+    algorithm = levenberg_marquardt(effort=effort)
+
+    def check_call(dtype: np.dtype) -> Call:
+        checked = checked_loss(loss, f_scale, dtype)
+        data = checked_data(xdata, ydata, sigma, checked, dtype)
+        scipy.check_finite(data)
+        parameters = checked_parameters(f.fn if isinstance(f, Host) else f, p0, bounds, dtype)
+        given = checked_starts(p0, parameters, data.batch_shape, dtype)
+        starts = array_module(given).broadcast_to(given, (*data.batch_shape, given.shape[-1]))
+
+        first = data.first_fit()
+        sample = typical_point(parameters, starts[(0,) * len(data.batch_shape)])
+        model = bind_model(f, parameters, first.finite_predictors(dtype), sample)
+        _check_model(f, model, data)
+        is_absolute = bool(absolute_sigma) or checked.is_absolute
+        objective = Objective(model.curve, parameters, checked, data.is_complex, is_absolute)
+
+        sorts = not data.is_sorted()
+        problem = Problem(
+            objective.residuals,
+            **parameters.search_space(given),
+            args=first.observe(checked, sorts, dtype)[0],
+            least_squares=True,
+        )
+        job = trace_job(Job.of(problem, algorithm))
+        return Call(job, objective, data, sorts, starts, root, job.budget(max_evals))
+
+    inputs = (xdata, ydata, p0, sigma, bounds, f_scale, root, max_evals, effort)
+    if not (is_traced(inputs) or backend.is_staging() or backend.is_inside_shard_map()):
+        precision = _checked_dtype(np.float64 if dtype is None else dtype)
+        with jax.enable_x64(precision == np.float64):
+            call = check_call(precision)
+            if not is_traced(call.objective):  # under `grad`, the model may close over a tracer
+                estimates, error = fit_in_blocks(call, progress)
+                fit = _hand_over(Fit._of(f, call, estimates), error)
+                scipy_options.warn_as_scipy_does(fit)
+                return scipy_options.as_full_output(fit) if scipy.full_output else fit
+
+    if scipy.full_output:
+        raise ValueError("full_output has a message, which cannot leave jit, vmap or grad")
+    call = check_call(_callers_dtype(ydata, dtype))
+    return Fit._of(f, call, fit_traced(call))
+
+
+def _checked_dtype(dtype: DTypeLike) -> np.dtype:
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
+    return np.dtype(dtype)
+
+
+def _callers_dtype(ydata: Leaf, chosen: DTypeLike | None) -> np.dtype:
+    """Return the precision of a fit within a JAX transformation."""
+    if chosen is None:
+        is_single = getattr(ydata, "dtype", None) in (np.float32, np.complex64)
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_single else np.float64))
+    if jax.dtypes.canonicalize_dtype(_checked_dtype(chosen)) != np.dtype(chosen):
+        raise ValueError(f"float64 under jit, vmap or grad needs you to {X64_CURE}")
+    return np.dtype(chosen)
+
+
+def _check_model(f: Callable[..., Leaf], model: Model, data: Data) -> None:
+    """Refuse a model whose values are not like the data, and say so if it is not compiled."""
+    name = getattr(f, "__name__", "the model")
+    shape = model.output.shape
+    if shape not in ((), (1,), data.y.shape[-1:]):
+        raise ValueError(
+            f"{name} returns the shape {shape}, but ydata has {data.y.shape[-1]} points, as its "
+            f"shape is {data.y.shape}; return one value for each point. If the points "
+            "run along another axis, move it last with np.moveaxis; if they form an image, "
+            "flatten it, and xdata too"
+        )
+    if model.output.dtype.kind == "c" and not data.is_complex:
+        raise TypeError(f"{name} is complex, but ydata is real; return its real part or modulus")
+    if model.obstacle is not None:
+        warnings.warn(
+            f"JAX cannot trace {name}, so it is called from Python, about a thousand times more "
+            "slowly. To make it fast, write it with jax.numpy in place of numpy or math, and "
+            "jnp.where in place of `if`. To keep it as it is, pass jax_meabc.host(f)",
+            stacklevel=4,
+        )
+
+
+def _hand_over(fit: Fit, error: BaseException | None) -> Fit:
+    """Return the fit, or raise the error that cut it short, with the fit as its `result`."""
+    if error is None:
+        return fit
+    if isinstance(error, KeyboardInterrupt):
+        raise Interrupted(fit) from None
+    vars(error)["result"] = fit
+    raise error

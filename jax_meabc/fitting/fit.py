@@ -1,0 +1,206 @@
+"""What `curve_fit` returns."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_meabc import backend, checks
+from jax_meabc.fitting import report
+from jax_meabc.fitting.blocks import Call, map_in_chunks
+from jax_meabc.fitting.data import Data
+from jax_meabc.fitting.model import Curve, bind_model, typical_point
+from jax_meabc.fitting.parameters import Parameters
+from jax_meabc.fitting.predictors import Predictors, as_floats
+from jax_meabc.fitting.uncertainty import Estimate, curve_stderr
+from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, replace, static
+from jax_meabc.solver.result import AxisIndex, describe_status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_OWN_X: Any = object()  # None is a valid x
+
+
+@node
+class Fit:
+    """The outcome of `curve_fit`. It is a PyTree, and unpacks as `popt, pcov`.
+
+    Every array has the batch's axes in front. They are NumPy's, except under a JAX transformation.
+
+    Attributes:
+        popt: The parameters, on the last axis, in the order of the model's arguments.
+        pcov: Their covariance matrix. A fixed parameter has 0 in its row and column, and one that
+            the data do not determine has infinity. It is NaN unless the fit succeeded.
+        chi2: The sum of the squared residuals, in units of `sigma`. For another loss it is that
+            loss: the robust sum, or for counts the deviance.
+        dof: The points that were used, less the free parameters. A complex point counts twice.
+        success: Whether the fit ended at a minimum.
+        status: A `Status` code, which says why the search ended. `message` puts it in words.
+        at_bound: Like `popt`, whether each free parameter is on a bound. Its error then misleads.
+        nfev: The evaluations of the model, nearly all with its Jacobian.
+    """
+
+    popt: AnyArray
+    pcov: AnyArray
+    chi2: AnyArray
+    dof: AnyArray
+    success: AnyArray
+    status: AnyArray
+    at_bound: AnyArray
+    nfev: AnyArray
+    _data: Data
+    _parameters: Parameters
+    _model: Callable[..., Leaf] = static()
+    _is_absolute: bool = static()
+
+    @classmethod
+    def _of(cls, f: Callable[..., Leaf], call: Call, estimates: Estimate) -> "Fit":
+        """Return the fit, with the batch's axes on every leaf, so that all index alike."""
+        batch_shape = call.data.batch_shape
+        parameters = jax.tree.map(
+            lambda leaf: array_module(leaf).broadcast_to(leaf, batch_shape + leaf.shape),
+            call.objective.parameters,
+        )
+        data = call.data._replace(x=call.data.x.for_each_fit(batch_shape))
+        return cls(*estimates, data, parameters, f, call.objective.is_absolute)
+
+    @property
+    def params(self) -> dict[str, AnyArray]:
+        """The fitted value of each parameter, by name."""
+        return self._by_name(self.popt)
+
+    @property
+    def stderr(self) -> dict[str, AnyArray]:
+        """The standard error of each parameter, by name."""
+        return self._by_name(self.pcov.diagonal(axis1=-2, axis2=-1) ** 0.5)
+
+    @property
+    def message(self) -> Any:
+        """The status in words: a string, or an array of them for a batch."""
+        return describe_status(self.status)
+
+    def predict(self, x: PyTree = _OWN_X) -> AnyArray:
+        """Return each fit's curve at `x`, or by default at its own points.
+
+        In a batch, an array with the batch's axes and one more has a row for each fit.
+        """
+        values, _ = self._map_fits(_curve_at, x)
+        return values
+
+    def band(self, x: PyTree = _OWN_X, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
+        """Return the lower and the upper edge of the confidence band of the curve at `x`.
+
+        It holds the true curve with probability `level` at each point, as far as the model is
+        linear within the errors. It does not include the noise of a new measurement.
+        """
+        from scipy import special  # only now, because it is slow to import
+
+        if not 0 < checks.real("level", checks.known("level", level)) < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
+        (values, stderr), output = self._map_fits(_curve_and_stderr_at, x)
+        xp = array_module(values, self.dof)
+        # Student's t, from a table by the degrees of freedom, since they may be traced.
+        dofs = np.arange(2 * self._data.y.shape[-1] + 1, dtype=float)
+        table = special.stdtrit(np.where(self._is_absolute, np.inf, dofs), (1 + level) / 2)
+        quantile = xp.asarray(np.nan_to_num(table, nan=1), values.dtype)[xp.maximum(self.dof, 0)]
+
+        def edge(sign: int) -> AnyArray:
+            flat = values + sign * xp.asarray(quantile)[..., None] * stderr
+            if output.dtype.kind == "c":
+                real, imaginary = xp.split(flat, 2, axis=-1)
+                flat = real + 1j * imaginary
+            return flat.reshape(np.shape(self.chi2) + output.shape)
+
+        return edge(-1), edge(1)
+
+    def plot(self) -> "Figure":
+        """Draw one fit with its band and residuals, or each parameter over a batch."""
+        from jax_meabc.fitting import plots
+
+        return plots.draw(self)
+
+    def __iter__(self) -> Iterator[AnyArray]:
+        return iter((self.popt, self.pcov))
+
+    def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Any:
+        """Select fits of a batch, as NumPy indexes `chi2`. A single fit is (popt, pcov)."""
+        if np.ndim(self.chi2) == 0:
+            if not isinstance(index, int | slice):
+                raise TypeError("this is a single fit; read its fields, such as fit.params[name]")
+            return (self.popt, self.pcov)[index]
+        if isinstance(index, str):
+            raise TypeError(f"an index selects fits; for a parameter, write fit.params[{index!r}]")
+        parts = index if isinstance(index, tuple) else (index,)
+        if not is_traced(parts):  # NumPy checks the range and the number of axes
+            np.broadcast_to(0, np.shape(self.chi2))[parts]  # type: ignore[index]
+        if not any(part is Ellipsis for part in parts):
+            parts = (*parts, ...)
+
+        def select(leaf: AnyArray) -> AnyArray:
+            own_axes = (slice(None),) * (leaf.ndim - np.ndim(self.chi2))
+            return array_module(leaf, parts).asarray(leaf)[(*parts, *own_axes)][()]
+
+        return jax.tree.map(select, self)
+
+    def __repr__(self) -> str:
+        # JAX also fills trees with tracers, shapes and tangents, which make no report.
+        is_plain = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if is_traced(self) or not is_plain or self.status.dtype.kind != "i" or not self.status.size:
+            return f"Fit(popt={self.popt!r}, ...)"
+        return report.describe(jax.device_get(self))
+
+    def _by_name(self, columns: AnyArray) -> dict[str, AnyArray]:
+        return {name: columns[..., j][()] for j, name in enumerate(self._parameters.names)}
+
+    def _map_fits(
+        self, fn: Callable[..., PyTree], x: PyTree
+    ) -> tuple[PyTree, jax.ShapeDtypeStruct]:
+        """Return `fn(curve, (popt, own predictors, pcov))` for each fit, and the curve's type."""
+        batch_shape = np.shape(self.chi2)
+        dtype = np.dtype(self.popt.dtype)
+        is_eager = not (is_traced(self, x) or backend.is_staging())
+        if x is _OWN_X:
+            predictors = self._data.x.shared_once(batch_shape)
+        else:
+            predictors = Predictors.of(x, lambda shape: () != shape[:-1] == batch_shape)
+
+        def flatten(leaf: AnyArray) -> AnyArray:
+            leaf = array_module(leaf).asarray(leaf)
+            return leaf.reshape(math.prod(batch_shape), *leaf.shape[len(batch_shape) :])
+
+        with jax.enable_x64(dtype == np.float64 if is_eager else jax.config.jax_enable_x64):
+            predictors = replace(
+                predictors, arrays=[as_floats(a, dtype) for a in predictors.arrays]
+            )
+            own = list(map(flatten, predictors.own))
+            first = predictors.with_own([array[0] for array in own])
+            # A fixed parameter's value may differ between the fits of a `vmap`, so all are inputs.
+            parameters = self._parameters.with_all_free(batch_shape)
+            popt = flatten(self.popt)
+            model = bind_model(self._model, parameters, first, typical_point(parameters, popt[0]))
+            rows = (popt, own, flatten(self.pcov))
+            if is_eager:
+                size = math.prod(model.output.shape) * popt.shape[-1]
+                mapped = map_in_chunks(fn, model.curve, rows, max(size, 1))
+            else:
+                mapped = jax.vmap(fn, (None, 0))(model.curve, rows)
+        shaped = jax.tree.map(lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), mapped)
+        return shaped, model.output
+
+
+def _curve_at(curve: Curve, row: tuple[Array, list[Array], Array]) -> Array:
+    popt, own, _ = row
+    has_fit = ~jnp.isnan(popt).any()
+    return jnp.where(has_fit, curve(list(jnp.where(has_fit, popt, 1)), own), jnp.nan)
+
+
+def _curve_and_stderr_at(curve: Curve, row: tuple[Array, list[Array], Array]) -> PyTree:
+    popt, own, pcov = row
+    has_fit = ~jnp.isnan(popt).any()
+    values, stderr = curve_stderr(curve, jnp.where(has_fit, popt, 1), own, pcov)
+    return jnp.where(has_fit, values, jnp.nan), stderr

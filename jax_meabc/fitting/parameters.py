@@ -1,0 +1,256 @@
+"""The model's parameters: their names, bounds and starting values, checked by name."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_meabc.model.arrays import as_array
+from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, static
+
+# A pair (lower, upper), a `scipy.optimize.Bounds`, a dict by name of pairs and numbers, or None.
+BoundsLike: TypeAlias = Any
+StartLike: TypeAlias = Any  # an array with the parameters on its last axis, a dict by name, or None
+
+LOG_RANGE = 1e3  # a positive range wider than this ratio is searched on a log scale
+
+
+@node
+class Parameters:
+    """The parameters, in the order of the model's arguments.
+
+    Attributes:
+        names: Their names.
+        is_free: For each, whether it is fitted. Both bounds of any other are its value.
+        lower, upper: Their bounds, which may be infinite.
+    """
+
+    names: tuple[str, ...] = static()
+    is_free: tuple[bool, ...] = static()
+    lower: AnyArray
+    upper: AnyArray
+
+    @property
+    def free(self) -> np.ndarray:
+        """The indices of those that are fitted."""
+        return np.flatnonzero(self.is_free)
+
+    def complete(self, free_values: Iterable[Array]) -> list[Array]:
+        """Return a value for every parameter, given those of the free ones."""
+        values = list(jnp.unstack(jnp.asarray(self.lower)))
+        for index, value in zip(self.free, free_values, strict=True):
+            values[index] = value
+        return values
+
+    def with_all_free(self, batch_shape: tuple[int, ...]) -> "Parameters":
+        """Return those of a batch's first fit, with no bounds on the ones that were fixed."""
+        xp = array_module(self)
+        first = (0,) * len(batch_shape)
+        lower = xp.where(np.array(self.is_free), self.lower[first], -np.inf)
+        upper = xp.where(np.array(self.is_free), self.upper[first], np.inf)
+        return Parameters(self.names, (True,) * len(self.names), lower, upper)
+
+    def search_space(self, starts: AnyArray) -> dict[str, PyTree]:
+        """Return the arguments of `Problem` for the free parameters, given their `starts`.
+
+        Each is a scalar of its own, under its number, which makes the Jacobian cheaper.
+        """
+        lower = self.lower[self.free]
+        upper = self.upper[self.free]
+        space = {"lower": lower, "upper": upper}
+        xp = array_module(lower, upper, starts)
+        is_bounded = xp.isfinite(lower) & xp.isfinite(upper)
+        if is_traced(is_bounded) or not is_bounded.all():
+            sizes = (
+                xp.where(xp.isfinite(starts), abs(starts), 0).reshape(-1, len(lower)).max(axis=0)
+            )
+            space["scale"] = xp.where(is_bounded, np.inf, xp.where(sizes > 0, sizes, 1))
+        is_log = (lower >= np.finfo(lower.dtype).tiny) & (upper / LOG_RANGE > lower)
+        if is_traced(is_log) or is_log.any():
+            space["log"] = is_log
+        return {name: dict(enumerate(values)) for name, values in space.items()}
+
+
+def checked_parameters(
+    f: Callable[..., Leaf], p0: StartLike, bounds: BoundsLike, dtype: np.dtype
+) -> Parameters:
+    """Return the parameters of `f`, with their `bounds`."""
+    if hasattr(bounds, "lb"):
+        bounds = (bounds.lb, bounds.ub)
+    bounds = {} if bounds is None else bounds
+    if not isinstance(bounds, Mapping) and not _is_pair(bounds):
+        raise ValueError(
+            "bounds must be SciPy's pair (all lower, all upper), or a dict by name such as "
+            f'{{"height": (0, 10), "width": 2.5}}, not {bounds!r:.60}'
+        )
+    names = _find_names(f, p0, bounds)
+    if isinstance(bounds, Mapping):
+        _check_known("bounds", bounds, names)
+        entries = [bounds.get(name) for name in names]
+        ranges = [_as_range(name, entry) for name, entry in zip(names, entries, strict=True)]
+        lower, upper = (as_array(list(ends)) for ends in zip(*ranges, strict=True))
+        is_free = np.array([entry is None or _is_pair(entry) for entry in entries])
+    else:
+        lower, upper = (_one_for_each("bounds", as_array(end), names) for end in bounds)
+        is_free = np.ones(len(names), bool)
+
+    lower = _as_real("bounds", lower, dtype)
+    upper = _as_real("bounds", upper, dtype)
+    if not is_traced(lower, upper):
+        is_free = np.asarray(lower != upper)
+        for name, low, high in zip(names, lower, upper, strict=True):
+            if not (low <= high and low < np.inf and high > -np.inf):
+                raise ValueError(
+                    f"the bounds of {name} are ({low:g}, {high:g}); give the lower one first"
+                )
+    if not is_free.any():
+        raise ValueError("the bounds fix every parameter; give at least one a range (low, high)")
+    return Parameters(names, tuple(map(bool, is_free)), lower, upper)
+
+
+def checked_starts(
+    p0: StartLike, parameters: Parameters, batch_shape: tuple[int, ...], dtype: np.dtype
+) -> AnyArray:
+    """Return the first start of the free parameters, on the last axis. NaN is to be drawn."""
+    names = parameters.names
+    p0 = {} if p0 is None else p0
+    if isinstance(p0, Mapping):
+        _check_known("p0", p0, names)
+        columns = [as_array(p0.get(name, np.nan)) for name in names]
+        for name, column in zip(names, columns, strict=True):
+            _check_batch_axes(f"p0[{name!r}]", column.shape, batch_shape)
+        xp = array_module(columns)
+        given = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+    else:
+        given = _as_start_array(p0)
+        _check_batch_axes("p0, without its last axis,", given.shape[:-1], batch_shape)
+
+    free = parameters.free
+    given = _as_real("p0", given, dtype)[..., free]
+    xp = array_module(given, parameters)
+    lower, upper = (
+        xp.broadcast_to(bound[free], given.shape) for bound in (parameters.lower, parameters.upper)
+    )
+    is_outside = (given < lower) | (given > upper) | xp.isinf(given)
+    if not is_traced(is_outside) and is_outside.any():
+        where = tuple(np.argwhere(is_outside)[0])
+        raise ValueError(
+            f"p0 gives {names[free[where[-1]]]} = {given[where]:g}, outside its bounds "
+            f"({lower[where]:g}, {upper[where]:g}); move it inside, or leave p0 out"
+        )
+    # Without two bounds, the default is SciPy's: 1, or 1 inside the only bound.
+    default = xp.where(xp.isfinite(lower), lower + 1, xp.where(xp.isfinite(upper), upper - 1, 1))
+    is_bounded = xp.isfinite(lower) & xp.isfinite(upper)
+    return xp.where(xp.isnan(given) & ~is_bounded, default, given).astype(dtype)
+
+
+def _find_names(f: Callable[..., Leaf], p0: StartLike, bounds: BoundsLike) -> tuple[str, ...]:
+    """Return the names of as many of `f`'s arguments, after x, as are to be fitted."""
+    try:
+        arguments = list(inspect.signature(f).parameters.values())
+    except ValueError:  # as for a NumPy ufunc
+        arguments = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
+    positional = [each for each in arguments if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
+    variadic = next((each.name for each in arguments if each.kind == each.VAR_POSITIONAL), None)
+    names = [each.name for each in positional]
+
+    if p0 is not None and not isinstance(p0, Mapping):
+        count = _as_start_array(p0).shape[-1]
+    elif variadic is None:
+        count = len(names)
+    elif isinstance(bounds, Mapping) or not max(map(np.ndim, bounds)):
+        # The keys of the dicts name the extra parameters, in their order.
+        keys = (key for given in (bounds, p0) if isinstance(given, Mapping) for key in given)
+        names = list(dict.fromkeys([*names, *keys]))
+        count = len(names)
+    else:
+        count = max(map(np.size, bounds))
+
+    title = getattr(f, "__name__", "the model")
+    if count == 0:
+        raise ValueError(
+            f"the parameters of {title} cannot be counted; write it as f(x, a, b, ...), or for "
+            "f(x, *params) give p0 or bounds an entry for each"
+        )
+    num_required = sum(each.default is each.empty for each in positional)
+    if count < num_required or (count > len(names) and variadic is None):
+        raise ValueError(
+            f"{title} has the parameters ({', '.join(names)}), but p0 or bounds has {count} "
+            "entries; give one for each, on the last axis"
+        )
+    extra = (f"{variadic}[{index}]" for index in range(count - len(names)))
+    return (*names, *extra)[:count]
+
+
+def _as_start_array(p0: StartLike) -> AnyArray:
+    try:
+        array = as_array(p0)
+    except (ValueError, TypeError):  # NumPy's and JAX's errors for a ragged list
+        raise ValueError(
+            'the entries of p0 differ in shape; pass a dict, as in {"height": maps, "width": 2}'
+        ) from None
+    return array.reshape(array.shape or (1,))
+
+
+def _is_pair(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return len(value) == 2
+    return getattr(value, "shape", ())[:1] == (2,)
+
+
+def _as_range(name: str, entry: Leaf) -> tuple[Leaf, Leaf]:
+    """Return the ends of one entry of a dict of bounds. None is no bound, and a number is both."""
+    ends: Leaf = (None, None) if entry is None else entry if _is_pair(entry) else (entry, entry)
+    if any(np.ndim(end) for end in ends):
+        raise ValueError(
+            f"bounds[{name!r}] must be a pair (low, high), or one number that fixes it. All fits "
+            "share it: pass a value that differs between them as one more predictor in xdata"
+        )
+    low, high = ends
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _one_for_each(argument: str, values: AnyArray, names: tuple[str, ...]) -> AnyArray:
+    if values.shape not in ((), (1,), (len(names),)):
+        raise ValueError(
+            f"each side of {argument} needs one number, or one for each of ({', '.join(names)}), "
+            f"not the shape {values.shape}; or pass a dict by name"
+        )
+    return array_module(values).broadcast_to(values, (len(names),))
+
+
+def _as_real(argument: str, values: AnyArray, dtype: np.dtype) -> AnyArray:
+    if values.dtype.kind not in "fiu":
+        raise TypeError(
+            f"{argument} must hold real numbers; split a complex parameter into two, and write "
+            "np.inf for no bound"
+        )
+    return array_module(values).asarray(values, dtype)
+
+
+def _check_known(argument: str, given: Iterable[str], names: tuple[str, ...]) -> None:
+    for name in given:
+        if name not in names:
+            similar = difflib.get_close_matches(str(name), names, 1)
+            hint = f"; did you mean {similar[0]!r}?" if similar else ""
+            raise ValueError(
+                f"{argument} names {name!r}, but the parameters are {', '.join(names)}{hint}"
+            )
+
+
+def _check_batch_axes(argument: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
+    if not broadcasts_to(shape, batch_shape):
+        raise ValueError(
+            f"{argument} has the shape {shape}, but the fits have {batch_shape}; give one value "
+            "for all fits, or one for each"
+        )
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Return whether an array of this shape can be broadcast to the `target`."""
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)

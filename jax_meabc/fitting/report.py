@@ -1,0 +1,98 @@
+"""The printed form of a `Fit`."""
+
+import collections
+import itertools
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jax_meabc.fitting.fit import Fit
+
+MIN_SHOWN_CORRELATION = 0.5
+MAX_SHOWN_CORRELATIONS = 6
+MAX_DIGITS = 10  # of a value, however small its error
+PERCENTILES = (5, 50, 95)
+
+
+def describe(fit: "Fit") -> str:
+    """Return the report of one fit, or the summary of a batch."""
+    return "\n".join(_describe_batch(fit) if np.ndim(fit.chi2) else _describe_one(fit))
+
+
+def model_name(fit: "Fit") -> str:
+    """Return the name of the model, even if `host` or `functools.partial` wraps it."""
+    model = getattr(fit._model, "fn", None) or getattr(fit._model, "func", fit._model)
+    return getattr(model, "__name__", "model").replace("<lambda>", "model")
+
+
+def format_value(value: float, error: float) -> str:
+    """Return "value ± error", with two digits of the error, and the value to the same place."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g} ± {error:.2g}"
+    last_place = math.floor(math.log10(error)) - 1
+    first_place = math.floor(math.log10(max(abs(value), error)))
+    if first_place - last_place >= MAX_DIGITS:
+        return f"{value:.{MAX_DIGITS}g} ± {error:.2g}"
+    if -4 <= first_place <= 5:
+        decimals = max(-last_place, 0)
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    decimals = first_place - last_place
+    value, error = (number / 10.0**first_place for number in (value, error))
+    return f"({value:.{decimals}f} ± {error:.{decimals}f})e{first_place:+03}"
+
+
+def _describe_one(fit: "Fit") -> list[str]:
+    verdict = "success" if fit.success else "FAILED"
+    lines = [f"{model_name(fit)}: {verdict} ({fit.message}; {int(fit.nfev):,} evaluations)"]
+    if np.isnan(fit.chi2):
+        return lines
+    names = fit._parameters.names
+    stderr = np.sqrt(np.diagonal(fit.pcov))
+    rows = []
+    for j, name in enumerate(names):
+        if not fit._parameters.is_free[j]:
+            rows.append([name, f"{fit.popt[j]:.6g}", "fixed"])
+            continue
+        notes = {"at a bound": fit.at_bound[j], "not determined": np.isinf(stderr[j])}
+        note = ", ".join(text for text, applies in notes.items() if applies)
+        rows.append([name, format_value(float(fit.popt[j]), float(stderr[j])), note])
+    reduced = f", chi2 / dof = {fit.chi2 / fit.dof:.4g}" if fit.dof > 0 else ""
+    lines += [*_align(rows), f"chi2 = {fit.chi2:.6g}, dof = {int(fit.dof)}{reduced}"]
+
+    known = np.flatnonzero((stderr > 0) & (stderr < np.inf))
+    correlations = {
+        f"{names[i]}, {names[j]}": fit.pcov[i, j] / stderr[i] / stderr[j]
+        for i, j in itertools.combinations(known, 2)
+    }
+    strongest = sorted(correlations.items(), key=lambda item: -abs(item[1]))
+    shown = [[pair, f"{r:+.3f}"] for pair, r in strongest if abs(r) >= MIN_SHOWN_CORRELATION]
+    if shown:
+        lines += ["strongest correlations:", *_align(shown[:MAX_SHOWN_CORRELATIONS])]
+    return lines
+
+
+def _describe_batch(fit: "Fit") -> list[str]:
+    success = np.asarray(fit.success)
+    lines = [
+        f"{model_name(fit)}: {success.sum():,} of {success.size:,} fits succeeded, in the shape "
+        f"{success.shape}, with {np.mean(fit.nfev):,.0f} evaluations on average"
+    ]
+    if success.any():
+        rows = [["", *(f"{share}%" for share in PERCENTILES), "median error", "at a bound"]]
+        for j, (name, stderr) in enumerate(fit.stderr.items()):
+            values = np.percentile(fit.popt[..., j][success], PERCENTILES)
+            error = f"{np.median(stderr[success]):.2g}" if fit._parameters.is_free[j] else "fixed"
+            at_bound = f"{fit.at_bound[..., j].sum():,}"
+            rows.append([name, *(f"{value:.5g}" for value in values), error, at_bound])
+        reduced = np.percentile(fit.chi2[success] / np.maximum(fit.dof[success], 1), PERCENTILES)
+        lines += _align([*rows, ["chi2 / dof", *(f"{value:.5g}" for value in reduced), "", ""]])
+    endings = collections.Counter(np.ravel(fit.message)).most_common()
+    return [*lines, "endings:", *_align([[f"{count:,}", message] for message, count in endings])]
+
+
+def _align(rows: list[list[str]]) -> list[str]:
+    """Return the rows of a table as indented lines."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]

@@ -1,0 +1,231 @@
+"""Levenberg-Marquardt descents from one start after another, and the rule that ends them.
+
+The *leading* descent is the one with the best point, and goes on to convergence. Any other ends as
+soon as it reaches the best value, or is too slow to close its gap to that value. One that begins
+independently of the best point and reaches its value *confirms* it.
+
+The run ends when the best value has enough confirmations, or has not improved for long. Both grow
+with the number of variables, and both are multiplied if the best point is doubtful: on a bound, or
+with residuals that are not white. This is a heuristic, and no proof of a global minimum.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jax_meabc import checks, draws
+from jax_meabc.colony import Colony
+from jax_meabc.evaluation.host import Host
+from jax_meabc.evaluation.points import Points, take
+from jax_meabc.evaluation.task import Task
+from jax_meabc.model.box import Box
+from jax_meabc.pytree import node, replace, select
+from jax_meabc.searches.fit.descent import CORRECTION, START, Descent, Point
+from jax_meabc.searches.fit.restarts import draw_start
+from jax_meabc.searches.traits import Traits
+
+STATE_NAME = "LevenbergMarquardt"
+MAX_VARIABLES = 2000  # the Gauss-Newton matrix is dense
+
+# These were tuned, on the models that docs/fits.md names.
+MIN_PROGRESS_RATE = 0.02
+MIN_LEADING_PROGRESS_RATE = 1e-7
+SAME_FRACTION = 1e-5  # values this close belong to one minimum
+# For up to `EASY_DIM` variables. Beyond it they grow in proportion.
+EASY_DIM = 4
+CONFIRMATIONS = 1
+CONFIRMATIONS_IF_DISPUTED = 2
+CONFIRMATIONS_IF_DOUBTFUL = 12
+PATIENCE = 250  # evaluations
+PATIENCE_IF_DOUBTFUL = 2000
+MAX_WHITE_CORRELATION = 1.5  # in standard errors; white noise exceeds it once in 15 times
+
+# These are chosen.
+SAME_ULPS = 1e3  # in place of `SAME_FRACTION`, in float32
+EXACT_ROUNDINGS = 100  # a value under this many times `Point.rounding` is 0
+MIN_CONFIRMING_DROP = 0.01  # a descent that starts nearer the best value may be on a plateau
+
+
+class MultistartState(NamedTuple):
+    """The current descent, and the evidence for the best point."""
+
+    descent: Descent
+    progress_rate: Array  # a moving average of decrease / (decrease + gap to the best value)
+    leads: Array
+    may_confirm: Array
+    num_starts: Array
+    record: Array  # the least value that any descent has reached
+    num_confirmations: Array
+    is_disputed: Array  # whether any descent has ended at another value
+    is_doubtful: Array
+    # The solver reads these. See `solver.stopping.StopsItself`.
+    is_exact: Array
+    has_agreed: Array
+    patience: Array
+    njev: Array
+
+
+@node
+class LevenbergMarquardt(Traits[None]):
+    """A phase that evaluates one point, with its Jacobian. The first descents begin at the sources.
+
+    Attributes:
+        effort: A factor on the confirmations and the patience with which the run ends.
+    """
+
+    effort: ArrayLike = 1.0
+    differentiates: ClassVar[bool] = True
+    branches: ClassVar[bool] = True  # see `Phase`
+
+    def __post_init__(self) -> None:
+        checks.settle(self, effort=checks.real("effort", self.effort, 0))
+
+    def cost(self, sources: int) -> int:
+        """Return the evaluations of one call."""
+        return 1
+
+    def prepare(self, colony: Colony, task: Task) -> Colony:
+        """Refuse a problem that it cannot solve, and make a descent from the first source due."""
+        _check_suits(task)
+        false = jnp.bool_(False)
+        zero = jnp.int32(0)
+        state = MultistartState(
+            descent=Descent.init(colony.sources.x[0]),
+            progress_rate=jnp.ones((), task.box.dtype),
+            leads=false,
+            may_confirm=false,
+            num_starts=jnp.int32(1),
+            record=jnp.full((), jnp.inf, task.box.dtype),
+            num_confirmations=zero,
+            is_disputed=false,
+            is_doubtful=jnp.bool_(True),
+            is_exact=false,
+            has_agreed=false,
+            patience=jnp.int32(checks.MAX_EVALS),
+            njev=zero,
+        )
+        return colony.remember(**{STATE_NAME: state})
+
+    def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
+        box = task.box
+        before: MultistartState = colony.memory[STATE_NAME]
+        new = Point.at(before.descent.trial, task)
+        descent, decrease = before.descent.advance(new, before.leads, box)
+        state = _track_progress(before, descent, box)
+
+        # A descent that only ties with the best point leaves it alone. So the fit that the user's
+        # own start leads to is not exchanged for its mirror image.
+        found = Points(descent.point.x, descent.point.value, None)
+        best = select(state.leads & (found.value < colony.best.value), found, colony.best)
+        colony = replace(colony, best=best, nfev=colony.nfev + 1)
+
+        is_slow = state.progress_rate < jnp.where(
+            state.leads, MIN_LEADING_PROGRESS_RATE, MIN_PROGRESS_RATE
+        )
+        has_arrived = ~state.leads & (found.value < state.record * (1 + 3 * _same_fraction(box)))
+        has_ended = descent.has_converged(decrease, box) | is_slow | has_arrived
+        # Screening: most starts promise too little even if the first step were linear all the way.
+        is_screened_out = (before.descent.stage == START) & (found.value - decrease > state.record)
+
+        def restart(state: MultistartState) -> MultistartState:
+            state = self._weigh_evidence(state, has_arrived, is_screened_out, box)
+            return _begin_descent(state, colony, key, box)
+
+        restarts = (has_ended & (descent.stage != CORRECTION)) | is_screened_out
+        state = lax.cond(restarts, restart, lambda same: same, state)
+        return colony.remember(**{STATE_NAME: state._replace(njev=state.njev + 1)})
+
+    def _weigh_evidence(
+        self, state: MultistartState, has_arrived: Array, is_screened_out: Array, box: Box
+    ) -> MultistartState:
+        """Return the state once a descent has ended, with the verdict on whether to stop."""
+        point = state.descent.point
+        # The first autocorrelation of m white residuals has a standard error of 1 / √m.
+        is_doubtful = point.lag_product > MAX_WHITE_CORRELATION * point.value
+        is_doubtful |= jnp.any(box.is_at_bound(point.x) & (box.width > 0))
+        is_doubtful = jnp.where(state.leads, is_doubtful, state.is_doubtful)
+        is_disputed = state.is_disputed | (~state.leads & ~has_arrived & ~is_screened_out)
+        is_disputed |= state.leads & (state.num_starts > 1)
+        confirms = (has_arrived & state.may_confirm).astype(jnp.int32)
+        num_confirmations = jnp.where(state.leads, 0, state.num_confirmations + confirms)
+
+        size = max(box.dim / EASY_DIM, 1)
+        needed = jnp.where(is_disputed, CONFIRMATIONS_IF_DISPUTED, CONFIRMATIONS)
+        needed = jnp.where(is_doubtful, CONFIRMATIONS_IF_DOUBTFUL, needed) * size * self.effort
+        patience = jnp.where(is_doubtful, PATIENCE_IF_DOUBTFUL, PATIENCE) * size * self.effort
+        has_value = state.record < jnp.inf
+        return state._replace(
+            num_confirmations=num_confirmations,
+            is_disputed=is_disputed,
+            is_doubtful=is_doubtful,
+            is_exact=state.leads & (point.value <= EXACT_ROUNDINGS * point.rounding(box)),
+            has_agreed=has_value & (num_confirmations.astype(box.dtype) >= needed),
+            patience=jnp.minimum(patience, checks.MAX_EVALS).astype(jnp.int32),
+        )
+
+
+def _same_fraction(box: Box) -> float:
+    return max(SAME_FRACTION, SAME_ULPS * float(jnp.finfo(box.dtype).eps))
+
+
+def _track_progress(before: MultistartState, descent: Descent, box: Box) -> MultistartState:
+    """Return the state with the `descent` after one more evaluation."""
+    is_start = before.descent.stage == START
+    value = descent.point.value
+    leads = before.leads | (value < before.record * (1 - _same_fraction(box)))
+
+    # The leading descent measures its gap to 0.
+    old_value = before.descent.point.value
+    has_decreased = ~is_start & (value < old_value)
+    decrease = jnp.where(has_decreased, old_value, 0) - jnp.where(has_decreased, value, 0)
+    gap = jnp.where(
+        leads, value, jnp.maximum(value - jnp.where(has_decreased, before.record, 0), 0)
+    )
+    progress = decrease / jnp.where(has_decreased, decrease + gap, 1)
+    progress_rate = (before.progress_rate + progress) / 2
+    progress_rate = jnp.where(descent.stage == CORRECTION, before.progress_rate, progress_rate)
+
+    starts_level = is_start & (value < (1 + MIN_CONFIRMING_DROP) * before.record)
+    return before._replace(
+        descent=descent,
+        progress_rate=jnp.where(is_start, 1, progress_rate),
+        leads=leads,
+        may_confirm=before.may_confirm & ~starts_level,
+        record=jnp.where(leads, value, before.record),
+    )
+
+
+def _begin_descent(
+    state: MultistartState, colony: Colony, key: draws.Key, box: Box
+) -> MultistartState:
+    """Make a descent due: from the next source, or once those are used, from a new start."""
+    start, is_independent = draw_start(colony.best, state.num_starts, colony.key, key, box)
+    has_source = state.num_starts < colony.size
+    source = take(colony.sources.x, jnp.minimum(state.num_starts, colony.size - 1))
+    descent = state.descent._replace(
+        trial=jnp.where(has_source, source, start), stage=jnp.int32(START)
+    )
+    return state._replace(
+        descent=descent,
+        leads=jnp.bool_(False),
+        may_confirm=has_source | is_independent,
+        num_starts=state.num_starts + 1,
+    )
+
+
+def _check_suits(task: Task) -> None:
+    problem = task.problem
+    faults = {
+        "is not least_squares": not problem.least_squares,
+        "has constraints": task.constrained,
+        "is noisy": problem.noisy,
+        "has a host objective, without derivatives": isinstance(problem.objective, Host),
+        f"has over {MAX_VARIABLES:,} variables": task.box.dim > MAX_VARIABLES,
+    }
+    for fault, applies in faults.items():
+        if applies:
+            raise TypeError(
+                f"levenberg_marquardt cannot solve a problem that {fault}; use meabc_plus()"
+            )
