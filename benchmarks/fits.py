@@ -132,7 +132,7 @@ def rows(name):
     model = MODELS[name](FITS, 0)
     count = VOXELS if name == "diffusion" else FITS
     goals = in_processes(goal, model, model.data[:count], model.good_starts[:count])
-    our_compiling = compilation(ours, model, 2, 1)  # the program serves any number of fits
+    our_compiling = compilation(ours, model, 3, 1)  # the program serves any number of fits
     if name == "diffusion":
         goals = np.resize(np.minimum(goals, ours(model, count, effort=10, rng=1)), FITS)
     for label, solve, setting, count in contenders(name):
@@ -159,7 +159,8 @@ def nist_row(folder, name):
     first = fits[0]
     # Lanczos1's residuals are rounding error, so the certified sum of squares is put in.
     stderr = np.sqrt(np.diag(first.pcov) * data.squares / first.chi2)
-    errors = [first.popt / data.parameters - 1, stderr / data.deviations - 1]
+    # The model of Eckerle4 is the same with two signs changed.
+    errors = [abs(first.popt / data.parameters) - 1, stderr / data.deviations - 1]
     verdicts = [f"{fit.nfev:,}" if fit.success and fit.chi2 <= data.goal else "no" for fit in fits]
     return name, *verdicts, *(float(abs(error).max()) for error in errors)
 

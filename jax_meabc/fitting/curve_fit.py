@@ -164,6 +164,11 @@ def _check_model(f: Callable[..., Leaf], model: Model, data: Data) -> None:
     """Refuse a model whose values are not like the data, and say so if it is not compiled."""
     name = getattr(f, "__name__", "the model")
     shape = model.output.shape
+    if data.x.own and shape != data.y.shape[-1:]:
+        raise ValueError(
+            f"xdata has the shape of ydata, {data.y.shape}, so each fit got a row of it, for which "
+            f"{name} returns the shape {shape}; if the rows are predictors, pass tuple(xdata)"
+        )
     if shape not in ((), (1,), data.y.shape[-1:]):
         raise ValueError(
             f"{name} returns the shape {shape}, but ydata has {data.y.shape[-1]} points, as its "

@@ -112,7 +112,9 @@ def _differentiate(
         ends = np.clip([p - reach, p + reach], lower, upper)
         # That search begins at the step that changes the residuals by their own size.
         data = (1 - FIRST_CHANGE) * values
-        found = differences.differentiate(lambda p: finite_values_at(p) - data, values - data, p, *ends)
+        found = differences.differentiate(
+            lambda p: finite_values_at(p) - data, values - data, p, *ends
+        )
         column[is_finite] = found.value
     return column
 

@@ -83,7 +83,7 @@ def estimate(
     root_weights = jnp.sqrt(objective.loss.information(errors, fitted))
     weighted_jac = root_weights[:, None] * jax.vmap(observations.standardise, 1, 1)(jac)
     factor = _triangular_factor(weighted_jac)
-    model = linearize(jnp.zeros_like(x), factor, column_errors, jnp.ones(len(x), bool))
+    model = linearize(jnp.zeros_like(x), factor, column_errors, is_free=None)
     unit_stderr, correlations, is_determined = invert(model)
 
     # A Gauss-Newton step would lower the loss by at most gᵀ I⁺ g / 4, where no bound holds g.

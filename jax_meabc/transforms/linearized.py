@@ -47,17 +47,21 @@ class Linearization(NamedTuple):
 
 
 @jax.jit
-def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array) -> Linearization:
+def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array | None) -> Linearization:
     """Decompose a Jacobian whose columns have these relative errors, and are 0 unless free.
 
     An error E of the scaled Jacobian changes its product with a singular vector v by
     ‖Ev‖ ≤ Σⱼ |vⱼ| errorⱼ. So an inexact column casts doubt only on the directions that use it.
+    If `is_free` is None, all are free, and J must have a row for each.
     """
     num_points = jnp.sum((residuals != 0) | (jac != 0).any(axis=1))  # the others have weight 0
     norms = norm(jnp, jac.T)
     norms = jnp.where(norms > 0, norms, 1)
-    # A row for each variable that is not free keeps it out of the null space.
-    scaled = jnp.concatenate([jac / norms[None], jnp.diag((~is_free).astype(jac.dtype))])
+    scaled = jac / norms[None]
+    num_free: Array | int = len(norms)
+    if is_free is not None:  # a row for each of the others keeps it out of the null space
+        scaled = jnp.concatenate([scaled, jnp.diag((~is_free).astype(jac.dtype))])
+        num_free = is_free.sum()
     u, sigma, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), full_matrices=False)
     rounding = SVD_ROUNDING * jnp.finfo(jac.dtype).eps * jnp.maximum(sigma[0], 1)
     return Linearization(
@@ -66,7 +70,7 @@ def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array) -> Li
         singular_errors=rounding + (abs(vt) * errors[None]).sum(axis=1),
         vt=vt,
         ut_residuals=jnp.matmul(residuals, u[: len(residuals)], precision="highest"),
-        dof=(num_points - is_free.sum()).astype(jac.dtype),
+        dof=(num_points - num_free).astype(jac.dtype),
     )
 
 

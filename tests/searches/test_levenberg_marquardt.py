@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 from support import assert_same, cube, keys
 
 import jax_meabc as jm
 from jax_meabc.evaluation.derivatives import linearize_residuals
 from jax_meabc.evaluation.points import Points
-from jax_meabc.searches.fit import descent, restarts
+from jax_meabc.searches.fit import descent, evidence, restarts
 
 RECIPE = jm.levenberg_marquardt()
 
@@ -55,11 +56,21 @@ def test_independent_starts_cover_each_range():
     assert np.diff(ends, axis=0).max() < 0.3
 
 
+@pytest.mark.parametrize("correlation", [-0.5, 0.3, 0.99])
+def test_the_doubt_is_the_likelihood_ratio_of_autocorrelated_residuals(correlation):
+    r = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=60))
+    task = jm.Task.of(cube(lambda x: r + 0 * x[0], least_squares=True))
+    point = descent.Point.at(jnp.zeros(3), task)
+    found = evidence.Evidence.init(task.box).for_new_best(point, task.box).doubt
+    rho = max(r[1:] @ r[:-1] / (r @ r), 0)
+    assert found == pytest.approx(min((1 - rho**2) ** (-len(r) / 2), evidence.MAX_DOUBT), rel=0.2)
+
+
 def test_an_exact_fit_ends_at_once_and_a_saved_run_goes_on_unchanged(tmp_path):
     problem = cube(valley, least_squares=True)
     whole = jm.run(0, problem, RECIPE)
     assert (whole.status, whole.njev) == (jm.Status.EXACT, whole.nfev - 2)
-    assert whole.state.memory["LevenbergMarquardt"].num_confirmations == 0
+    assert whole.state.memory["LevenbergMarquardt"].evidence.num_confirmations == 0
     np.testing.assert_allclose(whole.x, 1, rtol=1e-13)
     jm.save(tmp_path / "run", jm.run(0, problem, RECIPE, max_evals=7).state)
     state = jm.load(tmp_path / "run", problem, RECIPE)

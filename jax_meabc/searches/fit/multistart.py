@@ -1,12 +1,8 @@
-"""Levenberg-Marquardt descents from one start after another, and the rule that ends them.
+"""Levenberg-Marquardt descents from one start after another, as a phase.
 
 The *leading* descent is the one with the best point, and goes on to convergence. Any other ends as
-soon as it reaches the best value, or is too slow to close its gap to that value. One that begins
-independently of the best point and reaches its value *confirms* it.
-
-The run ends when the best value has enough confirmations, or has not improved for long. Both grow
-with the number of variables, and both are multiplied if the best point is doubtful: on a bound, or
-with residuals that are not white. This is a heuristic, and no proof of a global minimum.
+soon as it reaches the best value, or is too slow to close its gap to that value. `evidence` says
+when the run ends.
 """
 
 from typing import ClassVar, NamedTuple
@@ -23,24 +19,18 @@ from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import Box
 from jax_meabc.pytree import node, replace, select
 from jax_meabc.searches.fit.descent import CORRECTION, START, Descent, Point
+from jax_meabc.searches.fit.evidence import Evidence
 from jax_meabc.searches.fit.restarts import draw_start
 from jax_meabc.searches.traits import Traits
 
 STATE_NAME = "LevenbergMarquardt"
 MAX_VARIABLES = 2000  # the Gauss-Newton matrix is dense
 
-# These were tuned, on the models that docs/fits.md names.
+# These were tuned.
 MIN_PROGRESS_RATE = 0.02
 MIN_LEADING_PROGRESS_RATE = 1e-7
 SAME_FRACTION = 1e-5  # values this close belong to one minimum
-# For up to `EASY_DIM` variables. Beyond it they grow in proportion.
-EASY_DIM = 4
-CONFIRMATIONS = 1
-CONFIRMATIONS_IF_DISPUTED = 2
-CONFIRMATIONS_IF_DOUBTFUL = 12
-PATIENCE = 250  # evaluations
-PATIENCE_IF_DOUBTFUL = 2000
-MAX_WHITE_CORRELATION = 1.5  # in standard errors; white noise exceeds it once in 15 times
+ARRIVAL_MARGIN = 3  # times that, so that a descent stops before it could take the lead by a hair
 
 # These are chosen.
 SAME_ULPS = 1e3  # in place of `SAME_FRACTION`, in float32
@@ -53,13 +43,11 @@ class MultistartState(NamedTuple):
 
     descent: Descent
     progress_rate: Array  # a moving average of decrease / (decrease + gap to the best value)
-    leads: Array
-    may_confirm: Array
+    leads: Array  # whether the best point is its own
+    may_confirm: Array  # whether it began independently of the best point, and well above it
     num_starts: Array
     record: Array  # the least value that any descent has reached
-    num_confirmations: Array
-    is_disputed: Array  # whether any descent has ended at another value
-    is_doubtful: Array
+    evidence: Evidence
     # The solver reads these. See `solver.stopping.StopsItself`.
     is_exact: Array
     has_agreed: Array
@@ -90,7 +78,6 @@ class LevenbergMarquardt(Traits[None]):
         """Refuse a problem that it cannot solve, and make a descent from the first source due."""
         _check_suits(task)
         false = jnp.bool_(False)
-        zero = jnp.int32(0)
         state = MultistartState(
             descent=Descent.init(colony.sources.x[0]),
             progress_rate=jnp.ones((), task.box.dtype),
@@ -98,13 +85,11 @@ class LevenbergMarquardt(Traits[None]):
             may_confirm=false,
             num_starts=jnp.int32(1),
             record=jnp.full((), jnp.inf, task.box.dtype),
-            num_confirmations=zero,
-            is_disputed=false,
-            is_doubtful=jnp.bool_(True),
+            evidence=Evidence.init(task.box),
             is_exact=false,
             has_agreed=false,
             patience=jnp.int32(checks.MAX_EVALS),
-            njev=zero,
+            njev=jnp.int32(0),
         )
         return colony.remember(**{STATE_NAME: state})
 
@@ -124,13 +109,15 @@ class LevenbergMarquardt(Traits[None]):
         is_slow = state.progress_rate < jnp.where(
             state.leads, MIN_LEADING_PROGRESS_RATE, MIN_PROGRESS_RATE
         )
-        has_arrived = ~state.leads & (found.value < state.record * (1 + 3 * _same_fraction(box)))
+        has_arrived = ~state.leads & (
+            found.value < state.record * (1 + ARRIVAL_MARGIN * _same_fraction(box))
+        )
         has_ended = descent.has_converged(decrease, box) | is_slow | has_arrived
         # Screening: most starts promise too little even if the first step were linear all the way.
         is_screened_out = (before.descent.stage == START) & (found.value - decrease > state.record)
 
         def restart(state: MultistartState) -> MultistartState:
-            state = self._weigh_evidence(state, has_arrived, is_screened_out, box)
+            state = self._weigh_evidence(state, has_arrived, is_screened_out, colony, box)
             return _begin_descent(state, colony, key, box)
 
         restarts = (has_ended & (descent.stage != CORRECTION)) | is_screened_out
@@ -138,31 +125,28 @@ class LevenbergMarquardt(Traits[None]):
         return colony.remember(**{STATE_NAME: state._replace(njev=state.njev + 1)})
 
     def _weigh_evidence(
-        self, state: MultistartState, has_arrived: Array, is_screened_out: Array, box: Box
+        self,
+        state: MultistartState,
+        has_arrived: Array,
+        is_screened_out: Array,
+        colony: Colony,
+        box: Box,
     ) -> MultistartState:
         """Return the state once a descent has ended, with the verdict on whether to stop."""
         point = state.descent.point
-        # The first autocorrelation of m white residuals has a standard error of 1 / √m.
-        is_doubtful = point.lag_product > MAX_WHITE_CORRELATION * point.value
-        is_doubtful |= jnp.any(box.is_at_bound(point.x) & (box.width > 0))
-        is_doubtful = jnp.where(state.leads, is_doubtful, state.is_doubtful)
-        is_disputed = state.is_disputed | (~state.leads & ~has_arrived & ~is_screened_out)
-        is_disputed |= state.leads & (state.num_starts > 1)
+        evidence = state.evidence
         confirms = (has_arrived & state.may_confirm).astype(jnp.int32)
-        num_confirmations = jnp.where(state.leads, 0, state.num_confirmations + confirms)
-
-        size = max(box.dim / EASY_DIM, 1)
-        needed = jnp.where(is_disputed, CONFIRMATIONS_IF_DISPUTED, CONFIRMATIONS)
-        needed = jnp.where(is_doubtful, CONFIRMATIONS_IF_DOUBTFUL, needed) * size * self.effort
-        patience = jnp.where(is_doubtful, PATIENCE_IF_DOUBTFUL, PATIENCE) * size * self.effort
-        has_value = state.record < jnp.inf
+        disputes = jnp.where(state.leads, state.num_starts > 1, ~has_arrived & ~is_screened_out)
+        evidence = evidence._replace(
+            num_confirmations=evidence.num_confirmations + confirms,
+            is_disputed=evidence.is_disputed | disputes,
+        )
+        evidence = select(state.leads, evidence.for_new_best(point, box), evidence)
         return state._replace(
-            num_confirmations=num_confirmations,
-            is_disputed=is_disputed,
-            is_doubtful=is_doubtful,
+            evidence=evidence,
             is_exact=state.leads & (point.value <= EXACT_ROUNDINGS * point.rounding(box)),
-            has_agreed=has_value & (num_confirmations.astype(box.dtype) >= needed),
-            patience=jnp.minimum(patience, checks.MAX_EVALS).astype(jnp.int32),
+            has_agreed=evidence.suffices(self.effort, box),
+            patience=evidence.patience(colony.nfev - colony.stalled, self.effort, box),
         )
 
 
