@@ -5,6 +5,7 @@ and CUDA 13's ptxas and libdevice.
 """
 
 import argparse
+import functools
 import importlib.util
 import sys
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import table
+from fit_models import MODELS
 from workloads import rosenbrock
 
 import jax_meabc as jm
@@ -69,6 +71,28 @@ def row(card, name, program):
     )
 
 
+def fit_rows(card):
+    """One step of 1,024 fits of the wave, and then the whole of `curve_fit`, with its errors."""
+    wave = MODELS["wave"](1, 0)
+    curve = functools.partial(wave.curve, jnp)
+    data = jax.ShapeDtypeStruct((*SEEDS.shape, len(wave.x)), np.float32)
+    recipe = jm.levenberg_marquardt()
+
+    def problem(y):
+        bounds = (dict(enumerate(ends)) for ends in (wave.lower, wave.upper))
+        return jm.Problem(lambda p: curve(wave.x, *p.values()) - y, *bounds, least_squares=True)
+
+    states = jax.eval_shape(jax.vmap(lambda y: jm.init(0, problem(y), recipe)), data)
+    step = jax.vmap(lambda pair: jm.step(pair[0], problem(pair[1]), recipe))
+
+    def fit(y):
+        return tuple(jm.curve_fit(curve, wave.x, y, bounds=(wave.lower, wave.upper)))
+
+    for program, fn, shapes in (("a step", step, (states, data)), ("`curve_fit`", fit, data)):
+        counts = cuda_compiler.counted(card, fn, shapes)
+        yield card, program, counts.launches, counts.open_loops, counts.seconds
+
+
 def broken(card, name, program, launches, each, waits, loops, *rest):
     """Only a run's outer loop may be of unknown length, or wait for the host."""
     outer = int(program == "run")
@@ -80,12 +104,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cards", nargs="+", default=list(cuda_compiler.CARDS))
     parser.add_argument("--algorithms", nargs="+", default=[*jm.algorithms.RECIPES, *peers])
+    parser.add_argument("--fits", action="store_true", help="count curve_fit instead")
     options = parser.parse_args()
     try:
         cuda_compiler.counted(options.cards[0], jnp.sin, jnp.ones(2))
     except (NotImplementedError, jax.errors.JaxRuntimeError) as error:
         print(f"XLA's CUDA compiler is not available: {error}", file=sys.stderr)
         return UNAVAILABLE
+    if options.fits:
+        header = ["card", "program", "launches", "open loops", "seconds to compile"]
+        table("Fits", header, (each for card in options.cards for each in fit_rows(card)))
+        return 0
     rows = (
         row(card, name, program)
         for card in options.cards

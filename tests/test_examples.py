@@ -27,6 +27,8 @@ def as_a_new_user(tmp_path, monkeypatch, without_x64):
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, capsys):
     assert re.search(r"^ *assert ", example.read_text(), re.MULTILINE)
+    if "dipy" in example.read_text():
+        pytest.importorskip("dipy")  # which that example alone needs
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
 

@@ -20,9 +20,8 @@ from jax_meabc.fitting.objective import Objective
 from jax_meabc.fitting.parameters import Parameters
 from jax_meabc.solver.result import Status
 from jax_meabc.tracing.traced_problem import calls_host
-from jax_meabc.transforms.differences import norm
 from jax_meabc.transforms.jacobian import fill_undefined
-from jax_meabc.transforms.linearized import invert, linearize
+from jax_meabc.transforms.linearized import decompose_by_gram_schmidt, invert
 
 # Chosen: a fit that its budget cut short succeeds if it is within this Δχ² of a minimum.
 MAX_UNFINISHED_CHI2 = 0.01
@@ -82,8 +81,7 @@ def estimate(
     errors = observations.standardise(fitted - observations.y)
     root_weights = jnp.sqrt(objective.loss.information(errors, fitted))
     weighted_jac = root_weights[:, None] * jax.vmap(observations.standardise, 1, 1)(jac)
-    factor = _triangular_factor(weighted_jac)
-    model = linearize(jnp.zeros_like(x), factor, column_errors, is_free=None)
+    model = decompose_by_gram_schmidt(weighted_jac, column_errors)
     unit_stderr, correlations, is_determined = invert(model)
 
     # A Gauss-Newton step would lower the loss by at most gᵀ I⁺ g / 4, where no bound holds g.
@@ -112,24 +110,6 @@ def estimate(
         nfev=outcome.nfev,
     )
     return found, success & ~has_derivatives
-
-
-def _triangular_factor(matrix: Array) -> Array:
-    """Return R of the QR decomposition, by modified Gram-Schmidt.
-
-    R has the matrix's singular values, and is small enough for a GPU to decompose many at once.
-    """
-    norms = norm(jnp, matrix.T)
-    columns = matrix.T / jnp.where(norms > 0, norms, 1)[:, None]
-    indices = jnp.arange(len(columns))
-
-    def orthogonalise(columns: Array, k: Array) -> tuple[Array, Array]:
-        squared_length = (columns[k] ** 2).sum()
-        q = columns[k] * lax.rsqrt(jnp.where(squared_length > 0, squared_length, 1))
-        row = jnp.where(indices >= k, (columns * q[None]).sum(axis=1), 0)
-        return columns - row[:, None] * q[None], row
-
-    return lax.scan(orthogonalise, columns, indices)[1] * norms[None]
 
 
 def _fill_jacobian(

@@ -152,7 +152,7 @@ def assemble_estimate(
     if not constrained:  # with constraints, the trial points may be infeasible
         is_valid &= ~is_far
 
-    stderr, correlations, is_determined = invert(model)
+    stderr, correlations, is_determined = invert(model.svd)
     if not absolute_sigma:
         stderr *= r_norm / jnp.sqrt(jnp.maximum(model.dof, 1))
         is_determined &= model.dof > 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_meabc.transforms.differences import norm
 
@@ -21,24 +21,22 @@ RANK_MARGIN = 4.0
 MARQUARDT_LAMBDAS = (0.0, 1e-6, 1e-4, 1e-2, 1e-1, 1.0, 1e1, 1e2)
 
 
-class Linearization(NamedTuple):
-    """The decomposed Jacobian of a fit.
+class Decomposition(NamedTuple):
+    """J D⁻¹ V = U Σ, where V has unit columns and U orthonormal ones.
+
+    In the singular value decomposition V is orthogonal too, but `invert` does not need that.
 
     Attributes:
         column_norms: The diagonal of D, with 1 for a column of zeros.
         singular_values: The diagonal of Σ.
         singular_errors: How far the error of J can move each of them.
-        vt: Vᵀ, whose rows are the right singular vectors.
-        ut_residuals: Uᵀr.
-        dof: The number of points, less the number of free variables.
+        vt: Vᵀ.
     """
 
     column_norms: Array
     singular_values: Array
     singular_errors: Array
     vt: Array
-    ut_residuals: Array
-    dof: Array
 
     @property
     def is_nonzero(self) -> Array:
@@ -46,45 +44,87 @@ class Linearization(NamedTuple):
         return self.singular_values > RANK_MARGIN * self.singular_errors
 
 
+class Linearization(NamedTuple):
+    """The linear model of a fit.
+
+    Attributes:
+        svd: Of its Jacobian.
+        ut_residuals: Uᵀr.
+        dof: The number of points, less the number of free variables.
+    """
+
+    svd: Decomposition
+    ut_residuals: Array
+    dof: Array
+
+
 @jax.jit
-def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array | None) -> Linearization:
+def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array) -> Linearization:
     """Decompose a Jacobian whose columns have these relative errors, and are 0 unless free.
 
     An error E of the scaled Jacobian changes its product with a singular vector v by
     ‖Ev‖ ≤ Σⱼ |vⱼ| errorⱼ. So an inexact column casts doubt only on the directions that use it.
-    If `is_free` is None, all are free, and J must have a row for each.
     """
     num_points = jnp.sum((residuals != 0) | (jac != 0).any(axis=1))  # the others have weight 0
     norms = norm(jnp, jac.T)
     norms = jnp.where(norms > 0, norms, 1)
-    scaled = jac / norms[None]
-    num_free: Array | int = len(norms)
-    if is_free is not None:  # a row for each of the others keeps it out of the null space
-        scaled = jnp.concatenate([scaled, jnp.diag((~is_free).astype(jac.dtype))])
-        num_free = is_free.sum()
+    # A row for each variable that is not free keeps it out of the null space.
+    scaled = jnp.concatenate([jac / norms[None], jnp.diag((~is_free).astype(jac.dtype))])
     u, sigma, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), full_matrices=False)
     rounding = SVD_ROUNDING * jnp.finfo(jac.dtype).eps * jnp.maximum(sigma[0], 1)
     return Linearization(
-        column_norms=norms,
-        singular_values=sigma,
-        singular_errors=rounding + (abs(vt) * errors[None]).sum(axis=1),
-        vt=vt,
+        svd=Decomposition(norms, sigma, rounding + (abs(vt) * errors[None]).sum(axis=1), vt),
         ut_residuals=jnp.matmul(residuals, u[: len(residuals)], precision="highest"),
-        dof=(num_points - num_free).astype(jac.dtype),
+        dof=(num_points - is_free.sum()).astype(jac.dtype),
     )
+
+
+def decompose_by_gram_schmidt(jac: Array, errors: Array) -> Decomposition:
+    """Decompose as `linearize` does, but with a triangular V, by modified Gram-Schmidt.
+
+    It needs no library call, which makes it much the quicker for a batch of small fits.
+    """
+    norms = norm(jnp, jac.T)
+    norms = jnp.where(norms > 0, norms, 1)
+    indices = jnp.arange(len(norms))
+    # The SVD's rounding is relative to σ₁, which is at most √n.
+    rounding = SVD_ROUNDING * jnp.finfo(jac.dtype).eps * len(norms) ** 0.5
+
+    def eliminate(
+        state: tuple[Array, Array], k: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        """Take column k out of the later ones. Each is J D⁻¹ times its row of `combinations`."""
+        columns, combinations = state
+        products = (columns * columns[k][None]).sum(axis=1)
+        length = jnp.sqrt((combinations[k] ** 2).sum())
+        v = combinations[k] / length
+        sigma = jnp.sqrt(jnp.maximum(products[k], jnp.finfo(jac.dtype).tiny)) / length
+        error = rounding + (abs(v) * errors).sum()
+        is_nonzero = sigma > RANK_MARGIN * error
+        factors = jnp.where(is_nonzero & (indices > k), products, 0)
+        factors = (factors / jnp.where(is_nonzero, products[k], 1))[:, None]
+        state = (
+            columns - factors * columns[k][None],
+            combinations - factors * combinations[k][None],
+        )
+        return state, (sigma, error, v)
+
+    start = (jac.T / norms[:, None], jnp.eye(len(norms), dtype=jac.dtype))
+    return Decomposition(norms, *lax.scan(eliminate, start, indices)[1])
 
 
 @jax.jit
 def compute_marquardt_steps(model: Linearization) -> Array:
     """Return δ = −D⁻¹ V (Σ² + λ)⁻¹ Σ Uᵀr (Marquardt, 1963), in a row for each λ."""
-    sigma = jnp.where(model.is_nonzero, model.singular_values, 1)[None]
+    svd = model.svd
+    sigma = jnp.where(svd.is_nonzero, svd.singular_values, 1)[None]
     lambdas = jnp.array(MARQUARDT_LAMBDAS, sigma.dtype)[:, None]
     damped_inverse = sigma / (sigma**2 + lambdas)
-    coefficients = damped_inverse * jnp.where(model.is_nonzero, model.ut_residuals, 0)[None]
-    return -jnp.matmul(coefficients, model.vt, precision="highest") / model.column_norms[None]
+    coefficients = damped_inverse * jnp.where(svd.is_nonzero, model.ut_residuals, 0)[None]
+    return -jnp.matmul(coefficients, svd.vt, precision="highest") / svd.column_norms[None]
 
 
-def invert(model: Linearization) -> tuple[Array, Array, Array]:
+def invert(model: Decomposition) -> tuple[Array, Array, Array]:
     """Return (JᵀJ)⁺ as standard errors and correlations, and which variables are determined.
 
     A variable is determined ("estimable") if its component in every null vector is 0. To first

@@ -1,4 +1,4 @@
-"""The losses, the QR factor and the printed numbers, each against a direct formula."""
+"""The losses, the decomposition of J and the printed numbers, each against a direct formula."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +6,7 @@ import pytest
 
 from jax_meabc.fitting.losses import Poisson, Robust
 from jax_meabc.fitting.report import format_value
-from jax_meabc.fitting.uncertainty import _triangular_factor
+from jax_meabc.transforms.linearized import decompose_by_gram_schmidt, invert
 
 RHO = {
     "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
@@ -42,12 +42,26 @@ def test_the_deviance_of_no_counts_and_of_a_negative_mean():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_triangular_factor_keeps_small_singular_values(seed):
+def test_gram_schmidt_inverts_an_ill_conditioned_jacobian(seed):
+    u, _, vt = np.linalg.svd(np.random.default_rng(seed).normal(size=(30, 5)), full_matrices=False)
+    sigma = np.geomspace(1, 1e-10, 5)
+    stderr, _, is_determined = invert(decompose_by_gram_schmidt(u * sigma @ vt, np.zeros(5)))
+    assert is_determined.all()
+    np.testing.assert_allclose(stderr, np.linalg.norm(vt / sigma[:, None], axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_gram_schmidt_finds_which_variables_a_dependence_involves(seed):
     rng = np.random.default_rng(seed)
-    u, _, vt = np.linalg.svd(rng.normal(size=(30, 5)), full_matrices=False)
-    singular_values = np.geomspace(1, 1e-11, 5)
-    factor = _triangular_factor(jnp.array(u * singular_values @ vt))
-    np.testing.assert_allclose(np.linalg.svd(factor)[1], singular_values, rtol=1e-4)
+    jac = rng.normal(size=(30, 6)) * 10.0 ** rng.integers(-5, 5, 6)
+    a, b, c, zero = rng.permutation(6)[:4]
+    jac[:, c] = 0.3 * jac[:, a] / abs(jac[0, a]) - 7 * jac[:, b] / abs(jac[0, b])
+    jac[:, zero] = 0
+    stderr, _, is_determined = invert(decompose_by_gram_schmidt(jac, np.zeros(6)))
+    assert set(np.flatnonzero(~is_determined)) == {a, b, c, zero}
+    norms = np.linalg.norm(jac, axis=0).clip(1e-99)
+    expected = np.linalg.norm(np.linalg.pinv(jac / norms, 1e-10), axis=1) / norms
+    np.testing.assert_allclose(stderr[is_determined], expected[np.array(is_determined)], rtol=1e-8)
 
 
 @pytest.mark.parametrize(
