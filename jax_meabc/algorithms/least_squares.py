@@ -14,6 +14,7 @@ def levenberg_marquardt(*, effort: ArrayLike = 1.0, sources: int = 2) -> Algorit
 
     Args:
         effort: A factor on the evidence that it needs before it ends.
-        sources: The first descents begin at these many points: those of `x0`, and then random ones.
+        sources: The first descents begin at this many points: those of `x0`, and then random ones.
+            Like any restart, all but the first are dropped if they promise too little.
     """
     return Algorithm("levenberg_marquardt", (LevenbergMarquardt(effort),), sources)

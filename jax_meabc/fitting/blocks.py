@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -59,9 +60,7 @@ class Call(NamedTuple):
 def fit_traced(call: Call) -> Estimate:
     """Add all the fits to the caller's program."""
     observations, outcome, _ = _search(call, call.data, call.starts, Options(keep_state=False))
-    mapped: Callable[..., PyTree] = functools.partial(
-        estimate, call.objective, use_differences=True
-    )
+    mapped: Callable[..., PyTree] = functools.partial(estimate, call.objective, is_thorough=True)
     for _ in call.data.batch_shape:
         mapped = jax.vmap(mapped)
     return mapped(observations, outcome)[0]
@@ -102,21 +101,33 @@ def _fit_block(
     observations, outcome, error = _search(call, data, starts, options)
 
     rows = jax.tree.map(lambda leaf: leaf[None] if is_single else leaf, (observations, outcome))
-    if error is not None:  # spare a NumPy model the calls for fits that were never begun
-        is_finished = np.ravel(outcome.status != Status.RUNNING)
+    is_finished = np.ravel(outcome.status != Status.RUNNING)
+    index = np.array(fits)[is_finished]
+    if not is_finished.all():
         rows = jax.tree.map(lambda leaf: leaf[is_finished], rows)
-    index = np.array(fits) if error is None else np.array(fits)[is_finished]
     if len(index):
-        objective = call.objective
-        size = observations.y.shape[-1] * starts.shape[-1]
-        found, lacks_derivatives = map_in_chunks(_estimate_by_autodiff, objective, rows, size)
-        if lacks_derivatives.any() and not calls_host(objective.curve):
-            # Few models need differences, and they are slow to compile, so they come second.
-            found, _ = map_in_chunks(_estimate_with_differences, objective, rows, size)
-        for column, new in zip(estimates, found, strict=True):
-            column[index] = new
+        try:
+            _write_estimates(call.objective, rows, index, estimates)
+        except KeyboardInterrupt:  # the searches were the costly part, so finish them off
+            _write_estimates(call.objective, rows, index, estimates)
+            raise
     if error is not None:
         raise error
+
+
+def _write_estimates(
+    objective: Objective, rows: tuple[Observations, Outcome], index: np.ndarray, into: Estimate
+) -> None:
+    """Estimate each row. Few need the thorough estimate, which is slow to compile."""
+    observations, outcome = rows
+    size = observations.y.shape[-1] * outcome.x.shape[-1]
+    for fn in (_estimate_quickly, _estimate_thoroughly):
+        found, needs_more = map_in_chunks(fn, objective, rows, size)
+        for column, new in zip(into, found, strict=True):
+            column[index] = new
+        if not needs_more.any():
+            return
+        index, rows = jax.tree.map(operator.itemgetter(needs_more), (index, rows))
 
 
 def _search(
@@ -147,12 +158,12 @@ def _search(
     return observations, Outcome(x, status, xp.asarray(result.nfev)), error
 
 
-def _estimate_by_autodiff(objective: Objective, row: tuple[Observations, Outcome]) -> PyTree:
-    return estimate(objective, *row, use_differences=False)
+def _estimate_quickly(objective: Objective, row: tuple[Observations, Outcome]) -> PyTree:
+    return estimate(objective, *row, is_thorough=False)
 
 
-def _estimate_with_differences(objective: Objective, row: tuple[Observations, Outcome]) -> PyTree:
-    return estimate(objective, *row, use_differences=True)
+def _estimate_thoroughly(objective: Objective, row: tuple[Observations, Outcome]) -> PyTree:
+    return estimate(objective, *row, is_thorough=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -199,6 +210,7 @@ def _blank_estimates(num_fits: int, num_parameters: int, dtype: np.dtype) -> Est
         status=full(np.int32(Status.RUNNING)),
         at_bound=full(False, num_parameters),
         nfev=full(np.int32(0)),
+        root=full(nan, num_parameters, num_parameters),
     )
 
 

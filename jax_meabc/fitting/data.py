@@ -1,5 +1,6 @@
 """The data of a call, checked once, and prepared for the search a block of fits at a time."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -166,11 +167,17 @@ def checked_data(xdata: PyTree, ydata: Leaf, sigma: Leaf, loss: Loss, dtype: np.
             f"ydata has the shape {y.shape}; it needs at least one curve, with its points on the "
             "last axis"
         )
-    predictors = Predictors.of(xdata, lambda shape: y.ndim > 1 and shape == y.shape)
+    if y.ndim == 2 and y.shape[1] == 1 < len(y):
+        warnings.warn(
+            f"ydata is a column, which means {len(y)} fits of one point each; for one curve, pass "
+            "np.ravel(ydata)",
+            stacklevel=4,
+        )
+    predictors = Predictors.of(xdata, lambda _, shape: y.ndim > 1 and shape == y.shape)
     predictors = replace(predictors, arrays=list(map(_known_in_numpy, predictors.arrays)))
     data = Data(predictors, y, None, None)
     for name, array in (("ydata", y), *(("xdata", x) for x in predictors.arrays)):
-        if not is_traced(array) and array.dtype.kind == "f":
+        if not is_traced(array) and array.dtype.kind in "fiu":
             warn_of_lossy_cast(name, array, dtype)
 
     if isinstance(loss, Poisson):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,17 @@ from jax_meabc import backend, checks
 from jax_meabc.fitting import report
 from jax_meabc.fitting.blocks import Call, map_in_chunks
 from jax_meabc.fitting.data import Data
-from jax_meabc.fitting.model import Curve, bind_model, typical_point
+from jax_meabc.fitting.model import Curve, bind_model
 from jax_meabc.fitting.parameters import Parameters
 from jax_meabc.fitting.predictors import Predictors, as_floats
 from jax_meabc.fitting.uncertainty import Estimate, curve_stderr
 from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, replace, static
-from jax_meabc.solver.result import AxisIndex, describe_status
+from jax_meabc.solver.result import MESSAGES, AxisIndex, Status, describe_status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FIT_MESSAGES = MESSAGES | {Status.PATIENCE: "many more restarts found nothing better"}
 _OWN_X: Any = object()  # None is a valid x
 
 
@@ -35,7 +36,7 @@ class Fit:
     Attributes:
         popt: The parameters, on the last axis, in the order of the model's arguments.
         pcov: Their covariance matrix. A fixed parameter has 0 in its row and column, and one that
-            the data do not determine has infinity. It is NaN unless the fit succeeded.
+            the data do not determine has infinity. It is NaN if the fit failed, or it is unknown.
         chi2: The sum of the squared residuals, in units of `sigma`. For another loss it is that
             loss: the robust sum, or for counts the deviance.
         dof: The points that were used, less the free parameters. A complex point counts twice.
@@ -53,6 +54,7 @@ class Fit:
     status: AnyArray
     at_bound: AnyArray
     nfev: AnyArray
+    _root: AnyArray  # R, with RᵀR = pcov
     _data: Data
     _parameters: Parameters
     _model: Callable[..., Leaf] = static()
@@ -82,7 +84,7 @@ class Fit:
     @property
     def message(self) -> Any:
         """The status in words: a string, or an array of them for a batch."""
-        return describe_status(self.status)
+        return describe_status(self.status, FIT_MESSAGES)
 
     def predict(self, x: PyTree = _OWN_X) -> AnyArray:
         """Return each fit's curve at `x`, or by default at its own points.
@@ -145,7 +147,12 @@ class Fit:
             own_axes = (slice(None),) * (leaf.ndim - np.ndim(self.chi2))
             return array_module(leaf, parts).asarray(leaf)[(*parts, *own_axes)][()]
 
-        return jax.tree.map(select, self)
+        # Shared predictors may be large, so they are broadcast again, and not copied.
+        predictors = self._data.x.shared_once(np.shape(self.chi2))
+        bare = replace(self, _data=self._data._replace(x=replace(predictors, arrays=[])))
+        chosen, own = jax.tree.map(select, (bare, predictors.own))
+        x = predictors.with_own(own).for_each_fit(np.shape(chosen.chi2))
+        return replace(chosen, _data=chosen._data._replace(x=x))
 
     def __repr__(self) -> str:
         # JAX also fills trees with tracers, shapes and tangents, which make no report.
@@ -160,14 +167,22 @@ class Fit:
     def _map_fits(
         self, fn: Callable[..., PyTree], x: PyTree
     ) -> tuple[PyTree, jax.ShapeDtypeStruct]:
-        """Return `fn(curve, (popt, own predictors, pcov))` for each fit, and the curve's type."""
+        """Return `fn(curve, row)` for each fit, and the curve's type."""
         batch_shape = np.shape(self.chi2)
         dtype = np.dtype(self.popt.dtype)
         is_eager = not (is_traced(self, x) or backend.is_staging())
-        if x is _OWN_X:
-            predictors = self._data.x.shared_once(batch_shape)
-        else:
-            predictors = Predictors.of(x, lambda shape: () != shape[:-1] == batch_shape)
+        if 0 in batch_shape:
+            raise ValueError("this selection holds no fit, so it has no curve")
+        predictors = self._data.x.shared_once(batch_shape)
+        if x is not _OWN_X:
+            pairs = zip(predictors.arrays, predictors.is_own, strict=True)
+            shared_ndims = {k: array.ndim for k, (array, is_own) in enumerate(pairs) if not is_own}
+            predictors = Predictors.of(
+                x,
+                lambda k, shape: (
+                    () != shape[:-1] == batch_shape and len(shape) != shared_ndims.get(k)
+                ),
+            )
 
         def flatten(leaf: AnyArray) -> AnyArray:
             leaf = array_module(leaf).asarray(leaf)
@@ -182,8 +197,13 @@ class Fit:
             # A fixed parameter's value may differ between the fits of a `vmap`, so all are inputs.
             parameters = self._parameters.with_all_free(batch_shape)
             popt = flatten(self.popt)
-            model = bind_model(self._model, parameters, first, typical_point(parameters, popt[0]))
-            rows = (popt, own, flatten(self.pcov))
+            # The model may fail outside its bounds, even where its values are not wanted.
+            xp = array_module(popt, self._parameters)
+            stand_in = flatten(xp.clip(1, self._parameters.lower, self._parameters.upper))
+            points = xp.where(xp.isnan(popt), stand_in, popt).astype(dtype)
+            model = bind_model(self._model, parameters, first, points[0])
+            variances = flatten(self.pcov.diagonal(axis1=-2, axis2=-1))
+            rows = _Row(points, ~xp.isnan(popt[:, 0]), own, flatten(self._root), variances)
             if is_eager:
                 size = math.prod(model.output.shape) * popt.shape[-1]
                 mapped = map_in_chunks(fn, model.curve, rows, max(size, 1))
@@ -193,14 +213,20 @@ class Fit:
         return shaped, model.output
 
 
-def _curve_at(curve: Curve, row: tuple[Array, list[Array], Array]) -> Array:
-    popt, own, _ = row
-    has_fit = ~jnp.isnan(popt).any()
-    return jnp.where(has_fit, curve(list(jnp.where(has_fit, popt, 1)), own), jnp.nan)
+class _Row(NamedTuple):
+    """What the curve of one fit needs."""
+
+    popt: Array  # any valid point, unless it `has_fit`
+    has_fit: Array
+    own: list[Leaf]
+    root: Leaf
+    variances: Leaf
 
 
-def _curve_and_stderr_at(curve: Curve, row: tuple[Array, list[Array], Array]) -> PyTree:
-    popt, own, pcov = row
-    has_fit = ~jnp.isnan(popt).any()
-    values, stderr = curve_stderr(curve, jnp.where(has_fit, popt, 1), own, pcov)
-    return jnp.where(has_fit, values, jnp.nan), stderr
+def _curve_at(curve: Curve, row: _Row) -> Array:
+    return jnp.where(row.has_fit, curve(list(row.popt), row.own), jnp.nan)
+
+
+def _curve_and_stderr_at(curve: Curve, row: _Row) -> tuple[Array, Array]:
+    values, stderr = curve_stderr(curve, row.popt, row.own, row.root, row.variances)
+    return jnp.where(row.has_fit, values, jnp.nan), stderr

@@ -56,14 +56,14 @@ def bind_model(
     obstacle = None
     if not isinstance(f, Host):
         # With x in NumPy, whatever the model does to x alone is done once, even by NumPy itself.
-        for convert in (lambda array: array, jnp.asarray):
+        for convert in (lambda array: array_module(array).array(array), jnp.asarray):
             try:
                 return traced(functools.partial(compiled, convert))
             except Exception as error:  # a bug of the user's is raised again by the trial below
                 obstacle = error
 
     def known(array: AnyArray) -> np.ndarray:
-        return np.ones(array.shape, array.dtype) if is_traced(array) else np.asarray(array)
+        return np.ones(array.shape, array.dtype) if is_traced(array) else np.array(array)
 
     try:
         curve = numpy_model.bind(
@@ -77,9 +77,6 @@ def bind_model(
 def typical_point(parameters: Parameters, start: AnyArray) -> AnyArray:
     """Return the free parameters of `start`, with the middle of the bounds in place of NaN."""
     xp = array_module(parameters, start)
-    is_drawn = xp.isnan(start)
-    lower, upper = (
-        xp.where(xp.isfinite(end), end, 1)[parameters.free]
-        for end in (parameters.lower, parameters.upper)
-    )
-    return xp.where(is_drawn, (lower + upper) / 2, start)
+    lower, upper = parameters.free_bounds
+    middle = (xp.where(xp.isfinite(lower), lower, 1) + xp.where(xp.isfinite(upper), upper, 1)) / 2
+    return xp.where(xp.isnan(start), xp.clip(middle, lower, upper), start)

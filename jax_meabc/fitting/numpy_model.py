@@ -55,7 +55,6 @@ class _Evaluation:
     def __call__(
         self, free: np.ndarray, bounds: np.ndarray, arrays: list[np.ndarray]
     ) -> np.ndarray:
-        x = self.skeleton.fill(arrays)
         indices = np.flatnonzero(self.is_free).tolist()
         point = bounds[0].copy()
         point[indices] = free
@@ -63,17 +62,18 @@ class _Evaluation:
         def values_with(index: int, value: np.ndarray) -> np.ndarray:
             moved = point.copy()
             moved[index] = value
-            return self._flatten(self.f(x, *moved))
+            return self._values(arrays, moved)
 
         with np.errstate(all="ignore"):  # the search tries wild points, and takes NaN in its stride
-            rows = [self._flatten(self.f(x, *point))]
+            rows = [self._values(arrays, point)]
             for j in indices if self.differentiates else ():
                 along = functools.partial(values_with, j)
                 rows.append(_differentiate(along, rows[0], point[j], *bounds[:, j]))
         return np.concatenate(rows)
 
-    def _flatten(self, output: Leaf) -> np.ndarray:
-        values = np.asarray(as_array(output))
+    def _values(self, arrays: list[np.ndarray], point: np.ndarray) -> np.ndarray:
+        x = self.skeleton.fill([array.copy() for array in arrays])  # which the model may change
+        values = np.asarray(as_array(self.f(x, *point)))
         if values.shape != self.shape:
             raise ValueError(
                 f"the model returned the shape {values.shape}, but earlier {self.shape}; return "
@@ -175,7 +175,11 @@ def bind(
         rows = call(True, *primals)
         tangent = tangents[0][:, None]
         # One column that is NaN must not spoil the others.
-        return rows[0], jnp.where(tangent == 0, 0, rows[1:] * tangent).sum(axis=0)
+        change = jnp.where(tangent == 0, 0, rows[1:] * tangent).sum(axis=0)
+        for x_tangent in tangents[2]:  # the derivative in x is unknown, and not 0
+            if x_tangent.dtype != jax.dtypes.float0:
+                change = jnp.where(jnp.any(x_tangent != 0), jnp.nan, change)
+        return rows[0], change
 
     def curve(free: list[Array], own: list[Array]) -> Array:
         bounds = jnp.stack([parameters.lower, parameters.upper])

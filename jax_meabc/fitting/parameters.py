@@ -39,6 +39,11 @@ class Parameters:
         """The indices of those that are fitted."""
         return np.flatnonzero(self.is_free)
 
+    @property
+    def free_bounds(self) -> tuple[AnyArray, AnyArray]:
+        """The lower and the upper bounds of those that are fitted."""
+        return self.lower[self.free], self.upper[self.free]
+
     def complete(self, free_values: Iterable[Array]) -> list[Array]:
         """Return a value for every parameter, given those of the free ones."""
         values = list(jnp.unstack(jnp.asarray(self.lower)))
@@ -59,15 +64,13 @@ class Parameters:
 
         Each is a scalar of its own, under its number, which makes the Jacobian cheaper.
         """
-        lower = self.lower[self.free]
-        upper = self.upper[self.free]
+        lower, upper = self.free_bounds
         space = {"lower": lower, "upper": upper}
         xp = array_module(lower, upper, starts)
         is_bounded = xp.isfinite(lower) & xp.isfinite(upper)
         if is_traced(is_bounded) or not is_bounded.all():
-            sizes = (
-                xp.where(xp.isfinite(starts), abs(starts), 0).reshape(-1, len(lower)).max(axis=0)
-            )
+            sizes = xp.where(xp.isfinite(starts), abs(starts), 0).reshape(-1, len(lower))
+            sizes = xp.median(sizes, axis=0)  # which one wild start does not move
             space["scale"] = xp.where(is_bounded, np.inf, xp.where(sizes > 0, sizes, 1))
         is_log = (lower >= np.finfo(lower.dtype).tiny) & (upper / LOG_RANGE > lower)
         if is_traced(is_log) or is_log.any():
@@ -93,7 +96,8 @@ def checked_parameters(
         entries = [bounds.get(name) for name in names]
         ranges = [_as_range(name, entry) for name, entry in zip(names, entries, strict=True)]
         lower, upper = (as_array(list(ends)) for ends in zip(*ranges, strict=True))
-        is_free = np.array([entry is None or _is_pair(entry) for entry in entries])
+        is_number = [not (entry is None or _is_pair(entry)) for entry in entries]
+        is_free = ~np.array(is_number) & [is_traced(ends) or ends[0] != ends[1] for ends in ranges]
     else:
         lower, upper = (_one_for_each("bounds", as_array(end), names) for end in bounds)
         is_free = np.ones(len(names), bool)
@@ -163,8 +167,9 @@ def _find_names(f: Callable[..., Leaf], p0: StartLike, bounds: BoundsLike) -> tu
     elif variadic is None:
         count = len(names)
     elif isinstance(bounds, Mapping) or not max(map(np.ndim, bounds)):
-        # The keys of the dicts name the extra parameters, in their order.
-        keys = (key for given in (bounds, p0) if isinstance(given, Mapping) for key in given)
+        # The keys of the dicts name the extra parameters, in the order of the longer one.
+        dicts = [given for given in (p0, bounds) if isinstance(given, Mapping)]
+        keys = (key for given in sorted(dicts, key=len, reverse=True) for key in given)
         names = list(dict.fromkeys([*names, *keys]))
         count = len(names)
     else:
@@ -208,7 +213,8 @@ def _as_range(name: str, entry: Leaf) -> tuple[Leaf, Leaf]:
     if any(np.ndim(end) for end in ends):
         raise ValueError(
             f"bounds[{name!r}] must be a pair (low, high), or one number that fixes it. All fits "
-            "share it: pass a value that differs between them as one more predictor in xdata"
+            "share it: pass a value that differs between them as one more predictor in xdata, "
+            "broadcast to the shape of ydata"
         )
     low, high = ends
     return -np.inf if low is None else low, np.inf if high is None else high

@@ -35,6 +35,7 @@ def _draw_one(fit: "Fit") -> Figure:
     x = data.only_predictor()
     positions = np.arange(len(y)) if x is None else np.asarray(x, float)
     sigma = data.sigma if data.covariance is None else np.sqrt(np.diagonal(data.covariance))
+    sigma = None if sigma is None else np.abs(sigma)  # it may be anything at a missing point
     figure, (main, below) = pyplot.subplots(
         2, sharex=True, height_ratios=(3, 1), figsize=(7, 4.6), layout="constrained"
     )

@@ -26,12 +26,13 @@ class Skeleton:
     others: tuple[Any, ...]
 
     def fill(self, arrays: Sequence[AnyArray]) -> PyTree:
-        """Return what the model is given as x. As in SciPy, several of one shape are stacked."""
+        """Return what the model is given as x. As in SciPy, a tuple of like ones is stacked."""
         remaining = iter(arrays)
         leaves = [next(remaining) if other is None else other for other in self.others]
         x = self.structure.unflatten(leaves)
-        is_stackable = type(x) is tuple and len(x) == len(arrays) > 0
-        if is_stackable and len({getattr(item, "shape", None) for item in x}) == 1:
+        is_stackable = type(x) is tuple and len(x) > 0 and all(hasattr(item, "shape") for item in x)
+        is_stackable = is_stackable and len(x) == len(arrays)
+        if is_stackable and len({(array.shape, array.dtype) for array in arrays}) == 1:
             return array_module(x).stack(x)
         return x
 
@@ -51,8 +52,11 @@ class Predictors:
     arrays: list[AnyArray]
 
     @classmethod
-    def of(cls, xdata: PyTree, is_own: Callable[[tuple[int, ...]], bool]) -> "Predictors":
-        """Split `xdata`. `is_own` tells by its shape whether an array has a row for each fit."""
+    def of(cls, xdata: PyTree, is_own: Callable[[int, tuple[int, ...]], bool]) -> "Predictors":
+        """Split `xdata`. `is_own` tells by its number and shape if an array has a row a fit."""
+        has_named_columns = all(isinstance(name, str) for name in getattr(xdata, "columns", [0]))
+        if has_named_columns and not is_own(0, xdata.shape):  # a table, which the model may index
+            xdata = dict(xdata)
         leaves, structure = jax.tree.flatten(xdata, is_leaf=_is_array_literal)
         converted = [as_array(leaf) if _is_array(leaf) else None for leaf in leaves]
         arrays = [array for array in converted if array is not None]
@@ -63,7 +67,7 @@ class Predictors:
                     '(t - t[0]) / np.timedelta64(1, "s")'
                 )
         others = tuple(None if _is_array(leaf) else leaf for leaf in leaves)
-        flags = tuple(is_own(array.shape) for array in arrays)
+        flags = tuple(is_own(number, array.shape) for number, array in enumerate(arrays))
         return cls(Skeleton(structure, others), flags, arrays)
 
     @property

@@ -75,9 +75,10 @@ def _describe_one(fit: "Fit") -> list[str]:
 
 def _describe_batch(fit: "Fit") -> list[str]:
     success = np.asarray(fit.success)
+    mean_nfev = np.sum(fit.nfev, dtype=float) / max(np.count_nonzero(fit.nfev), 1)  # of those begun
     lines = [
         f"{model_name(fit)}: {success.sum():,} of {success.size:,} fits succeeded, in the shape "
-        f"{success.shape}, with {np.mean(fit.nfev):,.0f} evaluations on average"
+        f"{success.shape}, with {mean_nfev:,.0f} evaluations on average"
     ]
     if success.any():
         rows = [["", *(f"{share}%" for share in PERCENTILES), "median error", "at a bound"]]

@@ -57,7 +57,7 @@ class SciPyOptions(NamedTuple):
 def as_full_output(fit: Fit) -> tuple[Any, ...]:
     """Return SciPy's (popt, pcov, infodict, mesg, ier)."""
     data = fit._data
-    residuals = fit.predict() - data.y
+    residuals = np.reshape(fit.predict(), (*data.batch_shape, -1)) - data.y
     if data.sigma is not None:
         residuals = residuals / data.sigma
     if data.covariance is not None:

@@ -48,7 +48,7 @@ class Interrupted(KeyboardInterrupt):
     """
 
     def __init__(self, result: Any) -> None:
-        super().__init__()
+        super().__init__("what was found so far is in this exception's `result`")
         self.result = result
 
 

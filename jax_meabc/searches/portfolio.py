@@ -46,9 +46,9 @@ class Member(NamedTuple):
 class Portfolio(Traits[Colony]):
     """A phase that gives each turn to the member furthest behind its share of the evaluations.
 
-    If every member is a `Search`, the portfolio has rounds, and a turn is one block, or
-    one iteration of a descent. Otherwise it
-    works by cycles, and a turn is one call of a plain phase or one cycle of a search's blocks.
+    If every member is a `Search`, the portfolio has rounds, and a turn is one block, or some steps
+    of a descent. Otherwise it works by cycles, and a turn is one call of a plain phase or one cycle
+    of a search's blocks.
 
     Attributes:
         searches: The members. No two may keep their state under one name.

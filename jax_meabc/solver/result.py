@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     AGREED = 9
     EXACT = 10
     NO_DATA = 11
+    STALLED = 12
 
 
 MESSAGES = {
@@ -51,12 +52,13 @@ MESSAGES = {
     Status.AGREED: "independent restarts agreed on the best value",
     Status.EXACT: "the residuals are 0, but for rounding",
     Status.NO_DATA: "did not start: there are fewer finite points than free parameters",
+    Status.STALLED: "stalled short of a minimum; centre x, and bring the data near 1 in size",
 }
 
 
-def describe_status(status: ArrayLike) -> Any:
+def describe_status(status: ArrayLike, messages: dict[Status, str] = MESSAGES) -> Any:
     """Return a `Status` code in words, or an array of codes as an array of strings."""
-    return np.array([MESSAGES[code] for code in Status], object)[np.asarray(status)]
+    return np.array([messages[code] for code in Status], object)[np.asarray(status)]
 
 
 @node

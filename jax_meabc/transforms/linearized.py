@@ -1,7 +1,7 @@
 """The linear model r + Jδ of a fit: its rank, its covariance, and steps that improve it.
 
-Everything comes from the singular value decomposition J D⁻¹ = U Σ Vᵀ, where D holds the norms of
-J's columns. So no result depends on the variables' units.
+Everything comes from the singular value decomposition J D⁻¹ = U Σ Vᵀ, or one like it, where D holds
+the norms of J's columns. So no result depends on the variables' units.
 """
 
 from typing import NamedTuple
@@ -43,6 +43,12 @@ class Decomposition(NamedTuple):
         """Whether each singular value can be told from 0."""
         return self.singular_values > RANK_MARGIN * self.singular_errors
 
+    @property
+    def inverse_root(self) -> Array:
+        """R = Σ⁺Vᵀ, so that (JᵀJ)⁺ = D⁻¹ RᵀR D⁻¹."""
+        sigma = jnp.maximum(self.singular_values, self.singular_errors)
+        return jnp.where(self.is_nonzero[:, None], self.vt / sigma[:, None], 0)
+
 
 class Linearization(NamedTuple):
     """The linear model of a fit.
@@ -81,6 +87,10 @@ def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array) -> Li
 
 def decompose_by_gram_schmidt(jac: Array, errors: Array) -> Decomposition:
     """Decompose as `linearize` does, but with a triangular V, by modified Gram-Schmidt.
+
+    The columns of J D⁻¹ V are orthogonal, so V Σ⁻² Vᵀ still inverts the scaled JᵀJ. Σ holds their
+    lengths, the least of which is within √n of the least singular value. A column that is lost in
+    the error of J gives a null vector, to which `invert` applies its test as a heuristic.
 
     It needs no library call, which makes it much the quicker for a batch of small fits.
     """
@@ -132,9 +142,9 @@ def invert(model: Decomposition) -> tuple[Array, Array, Array]:
     pseudoinverse (Wedin, 1973), so only a larger component counts.
     """
     is_nonzero = model.is_nonzero[:, None]
-    # The rows of Σ⁺Vᵀ, and for each null vector v the row vᵀ / ‖Ev‖. So the test below is Wedin's.
+    # For each null vector v, the row vᵀ / ‖Ev‖. So the test below is Wedin's.
     rows = model.vt / jnp.maximum(model.singular_values, model.singular_errors)[:, None]
-    factor = jnp.where(is_nonzero, rows, 0)  # R = Σ⁺Vᵀ, so that (JᵀJ)⁺ = D⁻¹ RᵀR D⁻¹
+    factor = model.inverse_root
     scaled_stderr = norm(jnp, factor.T)
     is_determined = norm(jnp, jnp.where(is_nonzero, 0, rows).T) < scaled_stderr
     factor = factor / jnp.where(is_determined, scaled_stderr, 1)[None]

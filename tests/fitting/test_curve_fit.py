@@ -204,6 +204,49 @@ def test_complex_data_and_several_predictors(xp):
     assert ((upper - lower).imag >= 0).all()
 
 
+@pytest.mark.parametrize("span", [4, 50])
+def test_a_line_against_unix_time(span):
+    t = span * T / 4
+    y = 0.3 * t + noisy(truth=(0, 0, 0))
+    centred = jm.curve_fit(line, t, y)
+    fit = jm.curve_fit(line, 1.7e9 + t, y)
+    assert fit.success
+    assert fit.params["slope"] == pytest.approx(centred.params["slope"], rel=1e-3)
+    np.testing.assert_allclose(fit.band(), centred.band(), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_cubic_in_dates_is_right_or_says_that_it_is_not():
+    t = 5 * T
+    y = 0.01 * (t - 10) ** 3 + noisy(truth=(0, 0, 0), noise=1)
+    best = np.polyfit(t, y, 3, full=True)[1][0]
+    x = np.array([[2000], [59000]]) + t
+    fit = jm.curve_fit(lambda x, a, b, c, d: a * x**3 + b * x**2 + c * x + d, x, [y, y])
+    assert fit.success[0]
+    np.testing.assert_allclose(fit.chi2[fit.success], best, rtol=0.01)
+
+
+def test_a_flat_curve_does_not_determine_the_rate():
+    fit = jm.curve_fit(model, T, np.outer([0, 3], T**0), bounds=BOUNDS | {"rate": (0.1, 10)})
+    assert fit.success.all()
+    assert (fit.stderr["rate"] > 0.1).all()
+
+
+@pytest.mark.slow
+def test_overflow_and_underflow_in_float32_are_no_exact_fit():
+    t = 10 * T
+    y = np.exp(0.05 * t) * np.array([[1], [1e-25]])
+    fit = jm.curve_fit(lambda t, a, b: a * jnp.exp(b * t), t, y, [[1, 1], [1e-24, 0]], dtype="f4")
+    assert fit.success.tolist() == [True, False]
+    np.testing.assert_allclose(fit.popt[0], [1, 0.05], rtol=1e-4)
+
+
+def test_a_table_of_predictors_keeps_its_names():
+    table = pd.DataFrame({"u": T, "v": np.sin(T)})
+    fit = jm.curve_fit(lambda x, a, b: a * x["u"] + b * x["v"], table, 2 * T - np.sin(T))
+    np.testing.assert_allclose(fit.popt, [2, -1])
+
+
 def test_fixed_parameters_and_bounds():
     y = noisy(2)
     fit = jm.curve_fit(model, T, y, bounds={"height": (0, 2.5), "base": 0.5, "rate": (0, None)})

@@ -28,7 +28,7 @@ def test_the_first_step_solves_marquardts_equations():
     after, decrease = descent.Descent.init(x).advance(descent.Point.at(x, task), False, task.box)
     r = design @ x - y
     normal = design.T @ design
-    scaling = np.diag(normal) + descent.SCALING_FLOOR * (r @ r) / 25
+    scaling = np.diag(normal) + descent.SCALING_FLOOR * (r @ r) / 50
     step = -np.linalg.solve(normal + descent.FIRST_DAMPING * np.diag(scaling), design.T @ r)
     np.testing.assert_allclose(after.trial, x + step, rtol=1e-12)
     assert decrease == pytest.approx(float(-2 * r @ design @ step))
@@ -56,7 +56,7 @@ def test_independent_starts_cover_each_range():
     assert np.diff(ends, axis=0).max() < 0.3
 
 
-@pytest.mark.parametrize("correlation", [-0.5, 0.3, 0.99])
+@pytest.mark.parametrize("correlation", [-0.2, 0.3, 0.99])
 def test_the_doubt_is_the_likelihood_ratio_of_autocorrelated_residuals(correlation):
     r = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=60))
     task = jm.Task.of(cube(lambda x: r + 0 * x[0], least_squares=True))

@@ -5,9 +5,10 @@ With noise ε in the values and curvature μ, a step h gives a derivative with a
 A descent first assumes that ε is rounding error. When its differences look wrong, it measures ε and
 μ by second differences along one direction p, at spacings h from very small to large:
 
-    δ(h) = |f(x + 2 h p) − 2 f(x + h p) + f(x)| ≈ 4 ε + μ h².
+    δ(h) = |f(x + 2 h p) − 2 f(x + h p) + f(x)| ≈ 4 ε + n μ h²,
 
-Once μ is known, the bias μ h / 2 is also subtracted from each difference.
+where μ is the mean over the n variables. The bias μ h / 2 is then subtracted from each difference,
+which helps as far as their curvatures are alike.
 
 Steps here are relative: they are multiples of each variable's `Box.size_at`.
 """

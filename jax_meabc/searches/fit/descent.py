@@ -4,8 +4,9 @@ For the sum of squares f = rᵀr with the gradient g = 2 Jᵀr, a step solves
 
     (2 JᵀJ + λ D) s = −g
 
-over the variables that no bound holds, and is then projected onto the box. Derivatives and steps
-are in widths of the box. As in `descent.Watchdog`, one failed step may be followed uphill.
+over the variables that no bound holds, and is then projected onto the box. D is the scaling of
+`GaussNewton`, plus `SCALING_FLOOR` f. Derivatives and steps are in widths of the box. As with the
+`Watchdog` of `meabc_plus`'s descents, one failed step may be followed uphill.
 """
 
 from typing import NamedTuple
@@ -31,10 +32,10 @@ FIRST_DAMPING = 0.3
 DAMPING_DECREASE = 4  # after a success
 DAMPING_INCREASE = 8  # after a failure
 CORRECTION_DAMPING = 100  # times λ, for the step from an uphill point
-SCALING_FLOOR = 0.03  # of f, so that a variable with almost no effect does not leap
+SCALING_FLOOR = 0.06  # of f, so that a variable with almost no effect does not leap
 MAX_UNBOUNDED_FLOOR = 1e6  # of its own scaling
 
-CONVERGED_FRACTION = 1e-12  # chosen: of f. It leaves x within about 10⁻⁵ standard errors
+CONVERGED_FRACTION = 1e-12  # chosen: of f. With little damping, that is 10⁻⁶ √dof standard errors
 
 
 class Point(NamedTuple):
@@ -117,7 +118,7 @@ class Descent(NamedTuple):
 def _solve_step(point: Point, damping: Array, box: Box) -> Array:
     """Return the step s, or 0 where it overflows."""
     gauss_newton, scaling = point.curvature
-    floor = SCALING_FLOOR * 2 * point.value
+    floor = SCALING_FLOOR * point.value
     if box.region is not None:  # an unbounded variable may rightly have to go many widths
         is_unbounded = box.upper - box.lower > box.width
         floor = jnp.where(is_unbounded, jnp.minimum(floor, MAX_UNBOUNDED_FLOOR * scaling), floor)

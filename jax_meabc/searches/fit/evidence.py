@@ -4,7 +4,7 @@ A descent that begins independently of the best point, and reaches its value, *c
 run ends when that value has enough confirmations, or has not improved for long. Both amounts grow
 with the number of variables, and with the *doubt* about the best point:
 
-    doubt = exp(z² / 2),  z = √m Σ rᵢ rᵢ₊₁ / Σ rᵢ²,  for m residuals r, if z > 0.
+    doubt = exp(z² / 2),  z = √m Σ rᵢ rᵢ₊₁ / Σ rᵢ²,  for m residuals r.
 
 This is the likelihood ratio of autocorrelated residuals against white ones, for large m. A wrong
 minimum usually leaves structure in them. A point on a bound is doubtful too.
@@ -29,6 +29,8 @@ PATIENCE_RATIO = 4  # it also waits this many times the evaluations that the bes
 DOUBT_AT_BOUND = 4
 MAX_DOUBT = 64
 
+NEGATIVE_ALLOWANCE = 2  # chosen: fitting makes z negative by itself, so only the rest counts
+
 
 class Evidence(NamedTuple):
     """What is known about the best point."""
@@ -48,6 +50,7 @@ class Evidence(NamedTuple):
         z = jnp.where(has_residuals, point.lag_product, 0) / jnp.where(
             has_residuals, point.value, 1
         )
+        z = jnp.maximum(z, -z - NEGATIVE_ALLOWANCE)
         doubt = jnp.exp(jnp.clip(z, 0, MAX_DOUBT**0.5) ** 2 / 2)
         is_at_bound = jnp.any(box.is_at_bound(point.x) & (box.width > 0))
         doubt = jnp.where(is_at_bound, jnp.maximum(doubt, DOUBT_AT_BOUND), doubt)

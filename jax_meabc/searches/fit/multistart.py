@@ -46,7 +46,7 @@ class MultistartState(NamedTuple):
     leads: Array  # whether the best point is its own
     may_confirm: Array  # whether it began independently of the best point, and well above it
     num_starts: Array
-    record: Array  # the least value that any descent has reached
+    record: Array  # the least value that any descent has reached; a source's may be less
     evidence: Evidence
     # The solver reads these. See `solver.stopping.StopsItself`.
     is_exact: Array
@@ -113,7 +113,8 @@ class LevenbergMarquardt(Traits[None]):
             found.value < state.record * (1 + ARRIVAL_MARGIN * _same_fraction(box))
         )
         has_ended = descent.has_converged(decrease, box) | is_slow | has_arrived
-        # Screening: most starts promise too little even if the first step were linear all the way.
+        # Screening: most starts promise too little even if the first step were linear all the way,
+        # which is up to twice what the Gauss-Newton model predicts.
         is_screened_out = (before.descent.stage == START) & (found.value - decrease > state.record)
 
         def restart(state: MultistartState) -> MultistartState:
@@ -142,9 +143,12 @@ class LevenbergMarquardt(Traits[None]):
             is_disputed=evidence.is_disputed | disputes,
         )
         evidence = select(state.leads, evidence.for_new_best(point, box), evidence)
+        # With a large offset in x or an overflow in J, a poor fit can be within that rounding.
+        is_exact = point.value <= EXACT_ROUNDINGS * point.rounding(box)
+        is_exact &= point.value <= jnp.finfo(box.dtype).eps * colony.sources.value.min()
         return state._replace(
             evidence=evidence,
-            is_exact=state.leads & (point.value <= EXACT_ROUNDINGS * point.rounding(box)),
+            is_exact=state.leads & is_exact & (point.value < jnp.inf),
             has_agreed=evidence.suffices(self.effort, box),
             patience=evidence.patience(colony.nfev - colony.stalled, self.effort, box),
         )

@@ -1,0 +1,133 @@
+"""The Gauss-Newton model of one fit from an orthogonal decomposition, and steps by that model.
+
+It keeps twice the digits of the search's normal equations, which matters for a polynomial in dates.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_meabc.evaluation.derivatives import linearize_vector
+from jax_meabc.fitting import numpy_model
+from jax_meabc.fitting.data import Observations
+from jax_meabc.fitting.objective import Objective
+from jax_meabc.tracing.traced_problem import calls_host
+from jax_meabc.transforms.differences import norm
+from jax_meabc.transforms.jacobian import fill_undefined
+from jax_meabc.transforms.linearized import decompose_by_gram_schmidt, invert
+
+# These are chosen.
+DATA_ROUNDING = 4  # in units of ε: the least noise, without which an exact fit would know all
+STEP_FRACTIONS = (1, 0.25, 0.05)  # of a Gauss-Newton step, which `refine` tries
+MAX_REFINEMENTS = 20
+MIN_REFINEMENT_GAIN = 0.01  # in Δχ²
+
+
+class LinearModel(NamedTuple):
+    """A fit at one point."""
+
+    chi2: Array
+    dof: Array
+    noise: Array  # s
+    inverse_root: Array  # R, with RᵀR = I⁺
+    is_determined: Array
+    least_singular_value: Array  # of those that are not 0, with columns of unit length
+    step: Array  # −I⁺g / 2, for the loss's gradient g, less any part of g that a bound holds
+    decrease: Array  # Δχ² that the step promises: ‖R g‖² / 4 s²
+    has_derivatives: Array
+    has_underflowed: Array  # whether the loss is 0 only because its squares are too small
+
+    @classmethod
+    def at(
+        cls, x: Array, objective: Objective, observations: Observations, use_differences: bool
+    ) -> "LinearModel":
+        """Linearise at `x`. `use_differences` replaces any derivative that is not finite."""
+        finfo = jnp.finfo(x.dtype)
+        fitted, jac = linearize_vector(lambda x: objective.fitted(x, observations), x)
+        column_errors = jnp.zeros_like(x)
+        if calls_host(objective.curve):
+            column_errors += numpy_model.derivative_error(x.dtype)
+        elif use_differences:
+            jac, column_errors = _fill_jacobian(objective, observations, jac, x)
+
+        residuals, pullback = jax.vjp(lambda f: observations.residuals(f, objective.loss), fitted)
+        dof = jnp.sum(observations.weights > 0, dtype=jnp.int32) - len(x)
+        misfit = norm(jnp, residuals)
+        rounding = DATA_ROUNDING * finfo.eps * norm(jnp, observations.standardise(observations.y))
+        noise = jnp.maximum(misfit, rounding) / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
+        noise = jnp.ones_like(noise) if objective.is_absolute else noise
+
+        errors = observations.standardise(fitted - observations.y)
+        root_weights = jnp.sqrt(objective.loss.information(errors, fitted))
+        weighted_jac = root_weights[:, None] * jax.vmap(observations.standardise, 1, 1)(jac)
+        parts = decompose_by_gram_schmidt(weighted_jac, column_errors)
+        root = parts.inverse_root / parts.column_norms[None]
+
+        lower, upper = objective.parameters.free_bounds
+        half_grad = (pullback(residuals)[0][:, None] * jac).sum(axis=0)
+        half_grad = jnp.where(jnp.where(half_grad > 0, x <= lower, x >= upper), 0, half_grad)
+        rotated = (root * half_grad[None]).sum(axis=1)
+        is_tiny = (misfit**2 < finfo.tiny / finfo.eps) & (rounding > 0)
+        return cls(
+            chi2=(residuals**2).sum(),
+            dof=dof,
+            noise=noise,
+            inverse_root=root,
+            is_determined=invert(parts)[2],
+            least_singular_value=jnp.where(parts.is_nonzero, parts.singular_values, 1).min(),
+            step=-(root * rotated[:, None]).sum(axis=0),
+            decrease=((rotated / jnp.where(noise > 0, noise, 1)) ** 2).sum(),
+            has_derivatives=jnp.isfinite(jac).all(),
+            has_underflowed=is_tiny & (misfit > rounding / finfo.eps**0.5),
+        )
+
+
+def refine(
+    objective: Objective, observations: Observations, x: Array, is_wanted: Array
+) -> tuple[Array, Array]:
+    """Take Gauss-Newton steps while they gain. Also return whether they were still gaining."""
+    lower, upper = objective.parameters.free_bounds
+
+    def loss_at(x: Array) -> Array:
+        return jnp.sum(
+            observations.residuals(objective.fitted(x, observations), objective.loss) ** 2
+        )
+
+    def take_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, _, count = state
+        model = LinearModel.at(x, objective, observations, use_differences=False)
+        trials = x[None] + np.array(STEP_FRACTIONS, x.dtype)[:, None] * model.step[None]
+        trials = jnp.clip(
+            jnp.where(jnp.isfinite(trials), trials, x[None]), lower[None], upper[None]
+        )
+        losses = jnp.nan_to_num(lax.map(loss_at, trials), nan=jnp.inf)
+        gains = model.chi2 - losses.min() > MIN_REFINEMENT_GAIN * model.noise**2
+        return jnp.where(gains, trials[losses.argmin()], x), gains, count + 1
+
+    x, is_gaining, _ = lax.while_loop(
+        lambda state: state[1] & (state[2] < MAX_REFINEMENTS),
+        take_step,
+        (x, is_wanted, jnp.int32(0)),
+    )
+    return x, is_gaining
+
+
+def _fill_jacobian(
+    objective: Objective, observations: Observations, jac: Array, x: Array
+) -> tuple[Array, Array]:
+    """Apply `fill_undefined`. Its probes are constants, so that the rest has a derivative."""
+    objective, observations, x = lax.stop_gradient((objective, observations, x))
+    lower, upper = objective.parameters.free_bounds
+    reach = numpy_model.MAX_REACH * jnp.maximum(abs(x), 1)
+    filled, errors = fill_undefined(
+        functools.partial(objective.fitted, observations=observations),
+        lax.stop_gradient(jac),
+        x,
+        jnp.maximum(lower, x - reach),
+        jnp.minimum(upper, x + reach),
+    )
+    return jnp.where(jnp.isfinite(jac), jac, filled), errors
