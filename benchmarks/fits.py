@@ -114,13 +114,13 @@ def contenders(name):
     yield "`jm.curve_fit`", ours, 1, FITS
     for starts in STARTS.get(name, FEW_STARTS):
         yield (
-            f"Optimistix, {starts} starts",
+            f"Optimistix, best of {starts}",
             vmapped,
             starts,
             max(1000 // starts // 10, 10) * 10 * CORES,
         )
     for starts in STARTS.get(name, FEW_STARTS):
-        yield f"SciPy, {starts} starts", restarted, starts, max(500 // starts, 50) * CORES
+        yield f"SciPy, best of {starts}", restarted, starts, max(500 // starts, 50) * CORES
     yield "SciPy, given a good start", well_started, 1, 300 * CORES
 
 

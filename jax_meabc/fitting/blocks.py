@@ -98,7 +98,10 @@ def _fit_block(
         data = data.block(fits)
         starts = starts[np.unravel_index(np.arange(fits.start, fits.stop), call.data.batch_shape)]
     options = Options(keep_state=False, watcher=watcher, max_sequential_width=SEARCH_WIDTH)
-    observations, outcome, error = _search(call, data, starts, options)
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        if fits.start == 0 and not (calls_host(call.objective.curve) or is_debugging()):
+            pool.submit(in_current_x64_mode(_compile_estimate), call, len(fits))
+        observations, outcome, error = _search(call, data, starts, options)
 
     rows = jax.tree.map(lambda leaf: leaf[None] if is_single else leaf, (observations, outcome))
     is_finished = np.ravel(outcome.status != Status.RUNNING)
@@ -115,14 +118,26 @@ def _fit_block(
         raise error
 
 
+def _compile_estimate(call: Call, num_fits: int) -> None:
+    """Estimate a stand-in for the first block, so that this compiles beside the search."""
+    dtype = call.starts.dtype
+    observations, _ = call.data.first_fit().observe(call.objective.loss, call.sorts, dtype)
+    outcome = Outcome(np.ones(call.starts.shape[-1], dtype), np.int32(Status.RUNNING), np.int32(0))
+    rows = jax.tree.map(lambda leaf: np.stack([leaf] * min(num_fits, 2)), (observations, outcome))
+    map_in_chunks(_estimate_quickly, call.objective, rows, _jacobian_size(rows))
+
+
+def _jacobian_size(rows: tuple[Observations, Outcome]) -> int:
+    observations, outcome = rows
+    return observations.y.shape[-1] * outcome.x.shape[-1]
+
+
 def _write_estimates(
     objective: Objective, rows: tuple[Observations, Outcome], index: np.ndarray, into: Estimate
 ) -> None:
     """Estimate each row. Few need the thorough estimate, which is slow to compile."""
-    observations, outcome = rows
-    size = observations.y.shape[-1] * outcome.x.shape[-1]
     for fn in (_estimate_quickly, _estimate_thoroughly):
-        found, needs_more = map_in_chunks(fn, objective, rows, size)
+        found, needs_more = map_in_chunks(fn, objective, rows, _jacobian_size(rows))
         for column, new in zip(into, found, strict=True):
             column[index] = new
         if not needs_more.any():

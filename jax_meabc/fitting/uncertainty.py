@@ -17,6 +17,7 @@ from jax_meabc.fitting.losses import Poisson
 from jax_meabc.fitting.model import Curve
 from jax_meabc.fitting.objective import Objective
 from jax_meabc.fitting.parameters import Parameters
+from jax_meabc.pytree import Leaf
 from jax_meabc.solver.result import Status
 
 SELF_STOPPED = (Status.AGREED, Status.PATIENCE, Status.EXACT)
@@ -45,9 +46,9 @@ class Estimate(NamedTuple):
 class Outcome(NamedTuple):
     """How the search of one fit ended."""
 
-    x: Array  # the free parameters
-    status: Array
-    nfev: Array
+    x: Leaf  # the free parameters
+    status: Leaf
+    nfev: Leaf
 
 
 def estimate(
