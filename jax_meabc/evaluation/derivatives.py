@@ -177,7 +177,7 @@ def linearize_residuals(task: Task, x: Array) -> tuple[Array, Array]:
     if box.dim > MAX_SEPARATE_SCALARS or any(box.shapes) or not task.is_small():
         values, jac = linearize_vector(lambda x: task._residual_vector(box.unflatten(x)), x)
         return values, jac.T
-    decoded, slopes = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
+    decoded, decode_derivatives = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
     scalars = jnp.unstack(decoded)
 
     def along(j: int, value: Array) -> Array:
@@ -188,7 +188,7 @@ def linearize_residuals(task: Task, x: Array) -> tuple[Array, Array]:
     for j in range(box.dim):
         values, jac = linearize_vector(functools.partial(along, j), decoded[j : j + 1])
         rows.append(jac[:, 0])
-    return values, jnp.stack(rows) * slopes[:, None]
+    return values, jnp.stack(rows) * decode_derivatives[:, None]
 
 
 def find_modes(task: Task, skips_objective: bool = False) -> tuple[Mode, ...]:

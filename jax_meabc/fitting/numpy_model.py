@@ -104,8 +104,8 @@ def _differentiate(
     step = np.finfo(p.dtype).eps ** STEP_EXPONENT * abs(p)
     nodes = differences.place_nodes(np, p, step, lower, upper)
     changes = np.array([finite_values_at(node) - values for node in nodes])
-    slopes = changes / (nodes - p)[:, None]
-    if abs(slopes[0] - slopes[1]).max() < MAX_BEND * abs(slopes[0]).max():
+    quotients = changes / (nodes - p)[:, None]
+    if abs(quotients[0] - quotients[1]).max() < MAX_BEND * abs(quotients[0]).max():
         column[is_finite] = differences.differentiate_parabola(nodes - p, changes)
     else:
         reach = MAX_REACH * np.maximum(abs(p), 1)

@@ -41,7 +41,9 @@ def _draw_one(fit: "Fit") -> Figure:
     )
 
     fitted = np.broadcast_to(fit.predict(), y.shape)
-    grid, curve, band = positions, fitted, fit.band()
+    grid = positions
+    curve = fitted
+    band = fit.band()
     if x is not None and np.isfinite(positions).any():
         low, middle, high = np.nanpercentile(positions, (0, 50, 100))
         is_log = low > 0 and high > LOG_AXIS_RANGE * low and middle < high / 10

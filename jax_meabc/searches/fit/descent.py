@@ -50,8 +50,8 @@ class Point(NamedTuple):
     @classmethod
     def at(cls, x: Array, task: Task) -> "Point":
         """Evaluate the residuals and their Jacobian. An entry that is not finite counts as 0."""
-        residuals, slopes = linearize_residuals(task, x)
-        columns = jnp.where(jnp.isfinite(slopes), slopes, 0) * task.box.width[:, None]
+        residuals, jac_t = linearize_residuals(task, x)
+        columns = jnp.where(jnp.isfinite(jac_t), jac_t, 0) * task.box.width[:, None]
         products = gram(jnp.concatenate([columns, residuals[None]]))
         value = products[-1, -1]
         gauss_newton = 2 * products[:-1, :-1]
