@@ -63,8 +63,16 @@ def as_one_kernel(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     except ImportError:
         return fn
 
+    def using_every_input(*inputs: PyTree) -> tuple[PyTree, list[jax.Array]]:
+        # Before JAX 0.12, XLA aborts the process if it finds an input of the kernel to be unused,
+        # as is an array that only dead code reads. So copies of one element of each are output.
+        leaves = jax.tree.leaves(inputs) if jax.__version_info__ < (0, 12) else []
+        return fn(*inputs), [jax.lax.broadcast(x.ravel()[0], (2,)) for x in leaves if x.size]
+
     def marked(*inputs: PyTree) -> PyTree:
-        return set_xla_metadata(jax.jit(fn)(*inputs), xla_cpu_small_call="true", inlineable="false")
+        outputs = jax.jit(using_every_input)(*inputs)
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)[0] if outputs[1] else outputs[0]
 
     return marked
 

@@ -28,3 +28,15 @@ for module in dump.glob("*cpu_after_optimizations.txt"):
 
 def test_answers_are_right_and_the_loop_is_one_kernel(tmp_path):
     assert output(python("-c", SCRIPT, tmp_path)).splitlines() == ["0 1"] * 4
+
+
+def test_data_that_only_dead_code_reads_do_not_abort_the_compiler():
+    script = """
+import jax.numpy as jnp, jax_meabc as jm
+def objective(x, unused):
+    x * unused["vector"] * unused["scalar"]
+    return jnp.sum(x**2)
+args = {"vector": jnp.ones(3), "scalar": jnp.ones(())}
+print(jm.run(0, jm.Problem(objective, -jnp.ones(3), 1, args=args), jm.abc(), max_evals=3000).fun)
+"""
+    assert float(output(python("-c", script))) < 1e-4
