@@ -78,6 +78,7 @@ def test_an_exact_fit_ends_at_once_and_a_saved_run_goes_on_unchanged(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.each_jax
 @pytest.mark.parametrize("vectorize", [False, True])
 def test_a_batch_with_an_integer_and_a_reverse_mode_rule(vectorize):
     t = np.linspace(0, 3, 30)

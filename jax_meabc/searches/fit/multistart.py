@@ -136,7 +136,9 @@ class LevenbergMarquardt(Traits[None]):
         """Return the state once a descent has ended, with the verdict on whether to stop."""
         point = state.descent.point
         evidence = state.evidence
-        confirms = (has_arrived & state.may_confirm).astype(jnp.int32)
+        # Any number of descents agree where a term has vanished, such as a peak of height 0.
+        is_flat = jnp.any((jnp.diagonal(point.curvature.gauss_newton) == 0) & (box.width > 0))
+        confirms = (has_arrived & state.may_confirm & ~is_flat).astype(jnp.int32)
         disputes = jnp.where(state.leads, state.num_starts > 1, ~has_arrived & ~is_screened_out)
         evidence = evidence._replace(
             num_confirmations=evidence.num_confirmations + confirms,
