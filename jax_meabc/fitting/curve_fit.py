@@ -180,8 +180,8 @@ def _check_model(f: Callable[..., Leaf], model: Model, data: Data) -> None:
         raise TypeError(f"{name} is complex, but ydata is real; return its real part or modulus")
     if model.obstacle is not None:
         warnings.warn(
-            f"JAX cannot trace {name}, so it is called from Python, about a thousand times more "
-            "slowly. To make it fast, write it with jax.numpy in place of numpy or math, and "
+            f"JAX cannot trace {name}, so it is called from Python, which is far slower. "
+            "To make it fast, write it with jax.numpy in place of numpy or math, and "
             "jnp.where in place of `if`. To keep it as it is, pass jax_meabc.host(f)",
             stacklevel=4,
         )
