@@ -1,7 +1,8 @@
 """Random draws, cut from as few random words as possible.
 
-A word is 32 random bits, as a uint32. Generating words is a large part of a cycle's cost, so a
-phase asks for its words once and takes indices, rates and masks from their bits.
+A word is 32 random bits, as a uint32. JAX's generator makes a key for each phase of each cycle, and
+a much cheaper hash expands that key to words. A phase asks for its words once, and takes indices,
+rates and masks from their bits.
 """
 
 import math
@@ -14,9 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jax_meabc.backend import (
-    PHASE_GENERATOR,
-    ROOT_GENERATOR,
-    Generator,
+    GENERATOR,
     materialize,
     materialize_words,
     octets,
@@ -30,27 +29,18 @@ GOLDEN_WORD = np.uint32(0x9E3779B9)  # 2³² / φ, whose multiples are spread ev
 _NORMAL_QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 256) for k in range(256)])
 
 
-def _wrap_key(data: Array, generator: Generator) -> Key:
-    """Return the generator's key for the words on the last axis, padded with zeros if too few."""
-    if missing := generator.key_words - data.shape[-1]:
+def _wrap_key(data: Array) -> Key:
+    """Return the key for the words on the last axis, which are padded with zeros if too few."""
+    if missing := GENERATOR.key_words - data.shape[-1]:
         data = jnp.pad(data, [(0, 0)] * (data.ndim - 1) + [(0, missing)])
-    return jax.random.wrap_key_data(data, impl=generator.name)
-
-
-def _make_phase_keys(seeds: Array) -> Key:
-    """Return a key of the phases' generator for each word in `seeds`."""
-    return _wrap_key(seeds[..., None], PHASE_GENERATOR)
+    return jax.random.wrap_key_data(data, impl=GENERATOR.name)
 
 
 def cycle_keys(root: Array, cycle: Array, count: int) -> Key:
-    """Return `count` keys that depend only on the run's two root words and the cycle's number.
-
-    The root is 64 bits wide, so that runs do not collide. The keys hold 32, which is faster: a
-    collision there only repeats one phase's draws.
-    """
+    """Return `count` keys that depend only on the run's two root words and the cycle's number."""
     counters = cycle.astype(jnp.uint32) * np.uint32(count) + jnp.arange(count, dtype=jnp.uint32)
-    folded = jax.vmap(jax.random.fold_in, (None, 0))(_wrap_key(root, ROOT_GENERATOR), counters)
-    return _make_phase_keys(materialize_words(jax.random.key_data(folded)[:, 0]))
+    folded = jax.vmap(jax.random.fold_in, (None, 0))(_wrap_key(root), counters)
+    return _wrap_key(materialize_words(jax.random.key_data(folded)))
 
 
 def block_key(root: Array, number: Array) -> Key:
@@ -60,12 +50,20 @@ def block_key(root: Array, number: Array) -> Key:
 
 def split(key: Key, count: int) -> Key:
     """Derive `count` keys from one."""
-    return _make_phase_keys(words(key, count))
+    return _wrap_key(words(key, count, GENERATOR.key_words))
 
 
 def words(key: Key, *shape: int) -> Array:
     """Draw an array of random words."""
-    return materialize_words(jax.random.bits(key, shape, jnp.uint32))
+    return expand(jax.random.key_data(key), shape)
+
+
+def uniform(key: Key, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draw samples of U[0, 1), with 24 random bits in float32 and 48 in float64."""
+    high, low = words(key, 2, *shape)
+    if np.dtype(dtype).itemsize < 8:
+        return unit(high, dtype)
+    return unit(high, dtype) + unit(low, dtype) * 2.0**-24
 
 
 def mix(word: Array) -> Array:
@@ -84,9 +82,14 @@ def hash_floats(x: Array, salts: np.ndarray) -> Array:
 
 
 def expand(seeds: Array, shape: tuple[int, ...]) -> Array:
-    """Derive many words from the first two of `seeds`, without another copy of the generator."""
-    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return materialize_words(mix(mix(seeds[0] + counters * GOLDEN_WORD) ^ seeds[1]))
+    """Derive many words from the first two of `seeds`: word i is mix(mix(s₀ + iγ) xor s₁).
+
+    This is SplitMix (Steele, Lea and Flood 2014) on 32 bits, with γ = `GOLDEN_WORD`. The second
+    round keeps the streams of two seeds from being shifts of each other.
+    """
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    stream = mix(mix(seeds[0] + counters * GOLDEN_WORD) ^ seeds[:2][-1])
+    return materialize_words(stream).reshape(shape)
 
 
 def unit(word: Array, dtype: DTypeLike) -> Array:

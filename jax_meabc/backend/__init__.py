@@ -21,9 +21,7 @@ from jax_meabc.backend.kernels import (
     writable,
 )
 from jax_meabc.backend.options import (
-    PHASE_GENERATOR,
-    ROOT_GENERATOR,
-    Generator,
+    GENERATOR,
     as_one_kernel,
     enable_fast_cpu_loops,
     one_kernel_options,
@@ -46,9 +44,7 @@ from jax_meabc.backend.sharding import (
 )
 
 __all__ = [
-    "PHASE_GENERATOR",
-    "ROOT_GENERATOR",
-    "Generator",
+    "GENERATOR",
     "add_at",
     "as_one_kernel",
     "away_from_mesh",

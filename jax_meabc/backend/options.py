@@ -1,4 +1,4 @@
-"""XLA's options for compiling a loop as one CPU kernel, and the choice of random generators."""
+"""XLA's options for compiling a loop as one CPU kernel, and the choice of random generator."""
 
 import os
 from collections.abc import Callable
@@ -21,14 +21,12 @@ class Generator(NamedTuple):
     key_words: int
 
 
-# The root generator derives the phases' keys from a run's key, and the other makes their draws.
+# It derives the phases' keys from a run's key.
 # Philox is twice as fast as Threefry, but before JAX 0.12 it fails to compile for several devices.
 if jax.__version_info__ >= (0, 12):
-    ROOT_GENERATOR = Generator("philox4x32", key_words=2)
-    PHASE_GENERATOR = Generator("philox2x32", key_words=1)
+    GENERATOR = Generator("philox4x32", key_words=2)
 else:
-    ROOT_GENERATOR = Generator("threefry4x32", key_words=4)
-    PHASE_GENERATOR = ROOT_GENERATOR
+    GENERATOR = Generator("threefry4x32", key_words=4)
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"

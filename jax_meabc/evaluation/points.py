@@ -7,10 +7,11 @@ counts as 0. That is the ε of the ε-constrained method (Takahama and Sakai 200
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jax_meabc.backend import is_for_accelerator, min_no_nan
-from jax_meabc.pytree import node, select
+from jax_meabc.backend import is_for_accelerator, min_no_nan, set_row
+from jax_meabc.pytree import node, replace, select
 
 Index = Array | int | slice | tuple[int | slice | None, ...] | None
 
@@ -76,6 +77,31 @@ def argbest(points: Points, slack: Array | None = None, among: Array | None = No
             is_best &= masked == min_no_nan(masked)[..., None]
     index = lax.broadcasted_iota(jnp.int32, is_best.shape, is_best.ndim - 1)
     return jnp.where(is_best, index, count - 1).min(axis=-1)
+
+
+def best_in_groups(
+    points: Points, groups: Array, num_groups: int, slack: Array | None
+) -> tuple[Array, Array]:
+    """Return the index of each group's best point, or the first among equals, and the group's size.
+
+    Point i is in group `groups[i]`, or in none if that is `num_groups`. An empty group gets the
+    last point.
+    """
+    if is_for_accelerator():  # where a loop would cost launches for each point
+        is_member = jnp.arange(num_groups, dtype=jnp.int32)[:, None] == groups[None]
+        return argbest(points, slack, among=is_member), is_member.sum(axis=1, dtype=jnp.int32)
+    scores = replace(points, x=None)
+
+    def add_point(i: Array, table: Array) -> Array:
+        group = take(groups, i)
+        best, size = jnp.unstack(take(table, group))
+        takes_lead = (size == 0) | better(scores[i], scores[best], slack)
+        return set_row(table, group, jnp.stack([jnp.where(takes_lead, i, best), size + 1]))
+
+    count = np.int32(len(groups))
+    empty = jnp.tile(jnp.array([count - 1, 0], jnp.int32), (num_groups + 1, 1))
+    table = lax.fori_loop(np.int32(0), count, add_point, empty)
+    return table[:-1, 0], table[:-1, 1]
 
 
 def ranks(points: Points, slack: Array | None = None) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
+from jax_meabc import draws
 from jax_meabc.backend import materialize
 from jax_meabc.model.kinds import UNORDERED, Kind, Kinds
 from jax_meabc.model.permutations import nearest_permutation
@@ -308,7 +309,7 @@ class Box:
 
         This is x_j = lower_j + U[0, 1)(upper_j − lower_j), Eq. 2 of Bansal et al. (2013).
         """
-        return self.from_unit(jax.random.uniform(key, (count, self.dim), self.dtype))
+        return self.from_unit(draws.uniform(key, (count, self.dim), self.dtype))
 
     def encode(self, x: Array) -> Array:
         """Convert flat points from the user's units to the search's coordinates."""

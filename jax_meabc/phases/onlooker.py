@@ -8,7 +8,7 @@ from jax import Array
 from jax_meabc import draws
 from jax_meabc.backend import cumsum, materialize
 from jax_meabc.colony import Colony
-from jax_meabc.evaluation.points import argbest
+from jax_meabc.evaluation.points import best_in_groups
 from jax_meabc.evaluation.task import Task
 from jax_meabc.phases.fitness import ValueFitness
 from jax_meabc.phases.moves import GuidedMove, Move
@@ -51,7 +51,5 @@ class Onlooker:
         words = draws.words(key, 1 + self.move.words(task.box.dim), colony.size)
         origin = select_by_roulette(self.fitness(colony), draws.unit(words[0], task.box.dtype))
         colony, candidates = colony.evaluate(task, self.move(colony, origin, words[1:]))
-        # Entry (i, b) says whether bee b chose source i.
-        visits = jnp.arange(colony.size, dtype=jnp.int32)[:, None] == origin[None]
-        winners = candidates[argbest(candidates, colony.slack, among=visits)]
-        return colony.accept(winners, attempts=visits.sum(axis=1, dtype=jnp.int32))
+        winners, attempts = best_in_groups(candidates, origin, colony.size, colony.slack)
+        return colony.accept(candidates[winners], attempts)

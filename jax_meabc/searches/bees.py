@@ -17,7 +17,7 @@ from jax import Array
 from jax_meabc import draws
 from jax_meabc.backend import materialize
 from jax_meabc.colony import Colony
-from jax_meabc.evaluation.points import argbest, take
+from jax_meabc.evaluation.points import best_in_groups, take
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import Box
 from jax_meabc.model.kinds import MAY_BE_CONTINUOUS
@@ -220,10 +220,9 @@ def _select_greedily(state: BeesState, batch: EvaluatedBatch, roles: Roles) -> C
     is_new_best = batch.improved & ~colony.prefers(batch.best, points)
     competes = ~roles.is_graft | is_restarting | is_new_best
 
-    sources = jnp.arange(colony.size, dtype=jnp.int32)
-    visits = (sources[:, None] == memory.origins[None]) & competes[None]  # by source and row
-    winners = points[argbest(points, colony.slack, among=visits)]
-    attempts = visits.sum(axis=1, dtype=jnp.int32)
+    origins = jnp.where(competes, memory.origins, colony.size)
+    best_rows, attempts = best_in_groups(points, origins, colony.size, colony.slack)
+    winners = points[best_rows]
     is_replaced = (attempts > 0) & (is_restarting | colony.prefers(winners, colony.sources))
     is_replaced = materialize(is_replaced)
     return replace(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_meabc import backend, draws
@@ -16,8 +17,7 @@ WORDS_PER_POINT = 5  # the most that any search here needs
 class RandomBits(NamedTuple):
     """All the randomness of a block. Use `key` with `jax.random`, or the bits themselves.
 
-    The bits are faster: the searches of a portfolio share one draw, and so one copy of the
-    generator in the compiled loop.
+    The bits are much faster, and the searches of a portfolio share one draw of them.
 
     Attributes:
         words: Random 32-bit words, of shape (5, points).
@@ -48,8 +48,9 @@ class RandomBits(NamedTuple):
 
 def draw_bits(key: draws.Key, num_points: int, dim: int) -> RandomBits:
     """Draw the bits for a block of `num_points` points of `dim` variables."""
-    words = draws.words(key, num_points, WORDS_PER_POINT + draws.mask_words(dim))
-    return RandomBits(words[:, :WORDS_PER_POINT].T, words[:, WORDS_PER_POINT:])
+    words = draws.words(key, num_points * (WORDS_PER_POINT + draws.mask_words(dim)))
+    words, packed = jnp.split(words, [num_points * WORDS_PER_POINT])
+    return RandomBits(words.reshape(-1, num_points), packed.reshape(num_points, -1))
 
 
 def uniform_points_if(

@@ -200,9 +200,9 @@ def breed(state: ShadeState, choices: Choices, bits: RandomBits, box: Box) -> Ar
     members = state.members.x
     x = members[: len(choices.f)]
     pool = jnp.concatenate([members, state.archive])
-    x_pbest, x_r1, x_r2 = materialize(
-        (take(members, choices.pbest), take(members, choices.r1), take(pool, choices.r2))
-    )
+    x_pbest = take(members, choices.pbest)
+    x_r1 = take(members, choices.r1)
+    x_r2 = take(pool, choices.r2)
     v = x + choices.f[:, None] * (x_pbest - x + x_r1 - x_r2)
 
     # A coordinate beyond a bound goes halfway from the parent to that bound.

@@ -4,6 +4,8 @@ Most starts perturb the best point, which makes the search monotonic basin hoppi
 1997; Leary 2000). The others are uniform in the box, and so independent of it.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,7 +35,7 @@ def draw_starts(
     uniform = box.from_unit(u)
 
     smallest, largest = HOP_RADII
-    radius = smallest * (largest / smallest) ** u_extent
+    radius = smallest * jnp.exp(math.log(largest / smallest) * u_extent)
     hop = best[None] + radius[:, None] * box.width[None] * (2 * u - 1)
 
     # Each coordinate needs more random numbers, which come from hashing its bits.
@@ -42,7 +44,7 @@ def draw_starts(
     certain, _ = draws.index(bits.words[2], box.dim)
     is_redrawn = v < u_extent[:, None]
     is_redrawn |= certain[:, None] == np.arange(box.dim, dtype=np.int32)[None]
-    low_bits = 16 * v % 1  # nearly independent of the high ones, which chose the coordinate
+    low_bits = 16 * v - jnp.floor(16 * v)  # nearly independent of the high ones, which chose the coordinate
     shrunk = box.keep_unordered(shrink_towards_zero(uniform, low_bits, box), uniform)
     redrawn = jnp.where(is_redrawn, shrunk, best[None])
 
@@ -53,4 +55,4 @@ def draw_starts(
 def shrink_towards_zero(x: Array, u: Array, box: Box) -> Array:
     """Shrink each coordinate by a log-uniform factor, given U[0, 1): boxes are often too wide."""
     origin = jnp.broadcast_to(jnp.clip(0, box.lower, box.upper), x.shape)
-    return origin + MIN_SHRINKAGE**u * (x - origin)
+    return origin + jnp.exp(math.log(MIN_SHRINKAGE) * u) * (x - origin)

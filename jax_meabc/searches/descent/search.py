@@ -119,15 +119,10 @@ class Newton(Search[MultistartState]):
         box = task.box
         layout = Layout.of(task)
         has_autodiff = is_differentiable(task)
-        # The first row may begin a descent, and the others fill the block. If restarts are being
-        # compared, a copy of the best point among those would seem to confirm it.
-        is_filler = np.arange(layout.block_size) > 0
-        must_be_uniform = jnp.where(is_filler, 0, state.num_starts) < self.openers
-        starts, is_uniform = draw_starts(context.best.x, must_be_uniform, bits, task)
+        begins = (state.stage == ENDED) | multistart.is_overtaken(state, context)
+        starts, is_uniform = self._draw_starts_if_used(state, begins, bits, layout, context)
         begun = multistart.begin_descent(state, starts[0], is_uniform[0], has_autodiff, context)
-        state = select(
-            (state.stage == ENDED) | multistart.is_overtaken(state, context), begun, state
-        )
+        state = select(begins, begun, state)
         x = state.descent.point.x
         is_upward = bits.octets(box)[1] < 128
 
@@ -205,6 +200,30 @@ class Newton(Search[MultistartState]):
     @property
     def _autodiff(self) -> bool | None:
         return self.autodiff
+
+    def _draw_starts_if_used(
+        self,
+        state: MultistartState,
+        begins: Array,
+        bits: RandomBits,
+        layout: Layout,
+        context: Context,
+    ) -> tuple[Array, Array]:
+        """Return what `draw_starts` does, if the block needs it. It costs more than a step."""
+        # The first row may begin a descent, and the others fill the block. If restarts are being
+        # compared, a copy of the best point among those would seem to confirm it.
+        is_filler = np.arange(layout.block_size) > 0
+        must_be_uniform = jnp.where(is_filler, 0, state.num_starts) < self.openers
+        is_used = begins | (state.stage != STEP)
+        if layout.num_rows > layout.differences.stop:
+            is_last_block = state.iteration.block == layout.num_blocks - 1
+            is_used |= is_last_block & ~state.source.uses_autodiff
+        box = context.box
+        return lax.cond(
+            is_used,
+            lambda: draw_starts(context.best.x, must_be_uniform, bits, context.task),
+            lambda: (jnp.broadcast_to(box.lower, (layout.block_size, box.dim)), must_be_uniform),
+        )
 
     def _own_task(self, task: Task) -> Task:
         """Return the task without the derivatives that another search of the run may use."""

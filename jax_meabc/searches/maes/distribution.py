@@ -26,6 +26,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_meabc.backend import materialize, matmul_tn
+from jax_meabc.evaluation.points import take
 
 # Beyond this many variables M is diagonal, as in sep-CMA-ES (Ros and Hansen 2008), so that time
 # and memory stay linear.
@@ -35,12 +36,8 @@ MAX_LOG_SIGMA_GROWTH = 1  # in one generation, as in pycma
 
 
 class Parameters(NamedTuple):
-    """The strategy parameters for one population size, in the forms that the update uses.
+    """The strategy parameters for one population size, in the forms that the update uses."""
 
-    The raw weight of rank i, counted from 1, is w′ᵢ = ln(`middle_rank` / i).
-    """
-
-    middle_rank: ArrayLike  # (λ + 1) / 2, for the λ samples that are ranked together
     positive_sum: ArrayLike  # Σ⁺ w′ᵢ
     c_mu_positive: ArrayLike  # c_μ wᵢ / w′ᵢ in the better half
     c_mu_negative: ArrayLike  # c_μ wᵢ / w′ᵢ in the worse half
@@ -51,10 +48,14 @@ class Parameters(NamedTuple):
     sigma_rate: ArrayLike  # c_σ / d_σ
 
 
+def _raw_weights(count: int) -> np.ndarray:
+    """Return w′ᵢ = ln((λ + 1) / 2i) for the ranks i = 1 … λ of `count` samples."""
+    return np.log((count + 1) / (2 * np.arange(1, count + 1)))
+
+
 def default_parameters(n: int, block_size: int, num_blocks: int = 1) -> Parameters:
     """Return the parameters for a generation of `num_blocks` blocks, each ranked within itself."""
-    middle_rank = (block_size + 1) / 2
-    raw_weights = np.tile(np.log(middle_rank / np.arange(1, block_size + 1)), num_blocks)
+    raw_weights = np.tile(_raw_weights(block_size), num_blocks)
     positive = raw_weights[raw_weights > 0]
     negative = -raw_weights[raw_weights < 0]
     mu_eff = positive.sum() ** 2 / (positive**2).sum()
@@ -73,7 +74,6 @@ def default_parameters(n: int, block_size: int, num_blocks: int = 1) -> Paramete
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
     d_sigma = 1 + c_sigma + 2 * max(math.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
     return Parameters(
-        middle_rank=middle_rank,
         positive_sum=positive.sum(),
         c_mu_positive=c_mu / positive.sum(),
         c_mu_negative=c_negative / negative.sum(),
@@ -126,9 +126,7 @@ class Gaussian(NamedTuple):
     def weighted_sums(self, z: Array, d: Array, ranks: Array, params: Parameters) -> WeightedSums:
         """Return the sums of one block, whose `ranks` count from 0."""
         n = z.shape[1]
-        # Single precision is enough for a weight, and its logarithm is much faster.
-        ratios = jnp.asarray(params.middle_rank, jnp.float32) / (ranks + 1).astype(jnp.float32)
-        raw_weights = jnp.log(ratios).astype(z.dtype)
+        raw_weights = materialize(take(jnp.asarray(_raw_weights(len(z)), z.dtype), ranks))
         weights = jnp.maximum(raw_weights, 0) / params.positive_sum
         c_mu_negative = params.c_mu_negative * n / (z**2).sum(axis=1)
         rates = jnp.where(raw_weights > 0, params.c_mu_positive, c_mu_negative)
