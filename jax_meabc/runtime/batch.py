@@ -167,7 +167,6 @@ class _EagerBatch:
             job,
             self._args,
             self._states,
-            is_single=is_single,
             mesh=mesh,
             devices=options.devices,
             workers=options.workers,

@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import functools
 import math
+import operator
 import time
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
@@ -25,6 +26,7 @@ from jax_meabc.runtime.program import (
     chunk_program,
 )
 from jax_meabc.runtime.result_buffer import ResultBuffer
+from jax_meabc.runtime.sequential_program import sequential_program
 from jax_meabc.runtime.underflow import may_have_underflowed, warn_of_underflow
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
@@ -88,7 +90,7 @@ class Driver:
         self._context = context
 
         # For each leaf of the inputs, an array on the device that all chunks share, or None.
-        can_share = len(states.nfev) > plan.chunk_size > 1
+        can_share = len(states.nfev) > plan.chunk_size > 1 and not plan.packed
         place = plan.place_if_broadcast if can_share else lambda _: None
         self._shared_leaves = jax.tree.map(place, (args, states))
 
@@ -211,6 +213,10 @@ class Driver:
         last = runs.stop - 1
         is_full = len(runs) == len(rows)
         index = slice(runs.start, runs.stop) if is_full else np.minimum(rows, last)
+        if self._plan.packed:
+            args = jax.tree.map(operator.itemgetter(index), self._args)
+            states = jax.tree.map(lambda leaf: leaf[runs.start : runs.stop], self._initial_states)
+            return self._plan.place(args, by_run=True), states
         args, states = jax.tree.map(
             lambda leaf, shared: leaf[index] if shared is None else shared,
             (self._args, self._initial_states),
@@ -231,6 +237,9 @@ class Driver:
         plan = self._plan
         job = self._job
         context = self._context
+        if plan.packed:
+            advance, speed = sequential_program(plan, job, args, states)
+            return in_current_x64_mode(advance), speed
         debugging = is_debugging()
         if context.evaluators and not debugging and self._can_drive_rounds():
             # That loop ends a slice by the clock, so it needs no estimate.

@@ -43,15 +43,23 @@ class Packing:
             lengths[leaf.dtype] = stop
             vector = list(lengths).index(leaf.dtype)
             self._slots.append(_Slot(vector, slice(start, stop), leaf.shape))
-        self._num_vectors = len(lengths)
+        self._lengths = lengths
 
     def pack(self, tree: PyTree) -> list[Vector]:
         """Return the tree's vectors: in NumPy, unless a leaf is traced."""
         leaves = jax.tree.leaves(tree)
-        groups: list[list[Vector]] = [[] for _ in range(self._num_vectors)]
+        groups: list[list[Vector]] = [[] for _ in self._lengths]
         for leaf, slot in zip(leaves, self._slots, strict=True):
             groups[slot.vector].append(leaf.reshape(-1))
         return list(map(array_module(leaves).concatenate, groups))
+
+    def pack_rows(self, batch: PyTree, num_rows: int) -> list[Vector]:
+        """Return NumPy matrices with a row for each tree of the batch, and then rows of zeros."""
+        matrices = [np.zeros((num_rows, size), dtype) for dtype, size in self._lengths.items()]
+        for leaf, slot in zip(jax.tree.leaves(batch), self._slots, strict=True):
+            count = len(leaf)
+            matrices[slot.vector][:count, slot.span] = leaf.reshape(count, math.prod(slot.shape))
+        return list(matrices)
 
     def unpack(self, vectors: Sequence[Vector]) -> PyTree:
         """Return the tree. Any leading axes of the vectors become those of every leaf."""

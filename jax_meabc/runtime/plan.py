@@ -63,12 +63,15 @@ class Plan:
         vectorized: Whether a device advances its runs at once, and not one after another.
         on_mesh: Whether the problem's data are spread over the caller's mesh. JAX then places
             everything.
+        packed: Whether one CPU takes the runs in turn, by `sequential_program`. Its chunks of
+            states need no padding.
     """
 
     devices: tuple[jax.Device, ...]
     width: int = 1
     vectorized: bool = False
     on_mesh: bool = False
+    packed: bool = False
 
     @property
     def chunk_size(self) -> int:
@@ -134,7 +137,6 @@ def choose_plan(
     args: PyTree,
     states: Colony,
     *,
-    is_single: bool,
     mesh: Mesh,
     devices: Sequence[jax.Device] | None,
     workers: int | None,
@@ -145,7 +147,6 @@ def choose_plan(
 
     Args:
         job, args, states: The batch, with its runs on one leading axis.
-        is_single: Whether the call is for one run, and not for a batch of any size.
         mesh: The caller's mesh, which may be empty.
         devices, workers, vectorize: What the caller asked of `run_batch`, or None.
         max_sequential_width: The most runs that a CPU takes in turn in one chunk.
@@ -166,8 +167,6 @@ def choose_plan(
 
     if jax.config.jax_disable_jit or (on_host and not _span_processes(devices)):
         return Plan(devices[:1]), workers
-    if is_single and on_one_cpu:  # with no loop over runs, it compiles sooner
-        return Plan(devices), 1
 
     runs_per_worker = math.ceil(runs / (workers * len(devices)))
     if on_host or vectorize is False:
@@ -176,7 +175,7 @@ def choose_plan(
         vectorized = bool(vectorize) or not on_cpu or _vectorizing_pays(job, args, runs_per_worker)
     run_bytes = size_in_bytes((args, states)) // runs
     width = _choose_width(devices, runs_per_worker, run_bytes, vectorized, max_sequential_width)
-    return Plan(devices, width, vectorized), workers
+    return Plan(devices, width, vectorized, packed=on_one_cpu and not vectorized), workers
 
 
 def _default_devices(mesh: Mesh, only_one: bool) -> Sequence[jax.Device]:
