@@ -17,8 +17,10 @@ from jax import lax
 from workloads import workload
 
 import jax_meabc as jm
+from jax_meabc import backend
 
 POPULATION = 50
+POINTS_AT_ONCE = 24  # for the objective alone: about a phase of bees, in whole vectors
 GROUPS = (1, 4, 16)  # seeds under one `vmap`
 
 
@@ -35,9 +37,10 @@ def batch(recipe, name, dim):
     return solve
 
 
-def _mapped(one, group=None):
+def _mapped(one, group=None, options=None):
     """`jit(vmap(one))`. A CPU's cores take the seeds in equal shares, or `group` at a time."""
-    compiled, on_cpu = jax.jit(jax.vmap(one, (0, None))), jax.default_backend() == "cpu"
+    compiled = jax.jit(jax.vmap(one, (0, None)), compiler_options=options)
+    on_cpu = jax.default_backend() == "cpu"
 
     def solve(seeds, budget):
         share = seeds // math.gcd(seeds, CORES)
@@ -50,15 +53,18 @@ def _mapped(one, group=None):
     return solve
 
 
-def _in_best_groups(one):
-    """`_mapped` with the quickest group, which depends on the machine's caches."""
-
+def _quickest(solvers):
     def seconds(solve):
         return min(timed(solve, max(GROUPS) * CORES, 10_000)[0] for _ in range(3))
 
+    return min(solvers, key=seconds)
+
+
+def _in_best_groups(one):
+    """`_mapped` with the quickest group, which depends on the machine's caches."""
     if jax.default_backend() != "cpu":
         return _mapped(one)
-    return min((_mapped(one, group) for group in GROUPS), key=seconds)
+    return _quickest(_mapped(one, group) for group in GROUPS)
 
 
 def plain_vmap(name, dim):
@@ -69,22 +75,40 @@ def plain_vmap(name, dim):
     return _mapped(one)
 
 
+class _UnrolledSums:
+    """`jax.numpy`, but that a sum is written out term by term."""
+
+    def __getattr__(self, name):
+        return getattr(jnp, name)
+
+    def sum(self, terms, axis):
+        return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))
+
+
 def objective_alone(name, dim):
-    problem = workload(name, dim).problem
+    """The objective with no search around it, in one kernel and in the quickest of its forms."""
+    work = workload(name, dim)
+    shape = (POINTS_AT_ONCE, work.problem.dim)
 
-    def one(key, budget):
-        x = jax.random.uniform(key, (25, problem.dim))
+    def in_form(xp, by_column):
+        def evaluate(turn, carry):
+            x, values = carry
+            # One number changes, or XLA would evaluate the points only once.
+            x = lax.optimization_barrier(x.at[0, 0].set(1e-9 * turn))
+            return x, jnp.fmin(values, work.formula(xp, x.T if by_column else x))
 
-        def evaluate(turn, values):  # the points shift, or XLA would evaluate them only once
-            return jnp.minimum(
-                values, jax.vmap(problem.objective)(lax.optimization_barrier(x + 1e-9 * turn))
-            )
+        def one(key, budget):
+            x = jax.random.uniform(key, shape[::-1] if by_column else shape)
+            turns = budget // POINTS_AT_ONCE
+            _, values = lax.fori_loop(0, turns, evaluate, (x, jnp.full(POINTS_AT_ONCE, jnp.inf)))
+            return turns * POINTS_AT_ONCE, values.min()
 
-        return budget // 25 * 25, lax.fori_loop(
-            0, budget // 25, evaluate, jnp.full(25, jnp.inf)
-        ).min()
+        if jax.default_backend() != "cpu":
+            return _mapped(one)
+        in_turn = jax.custom_batching.sequential_vmap(backend.as_one_kernel(one))
+        return _mapped(in_turn, options=backend.one_kernel_options())
 
-    return _mapped(jax.custom_batching.sequential_vmap(one))
+    return _quickest([in_form(jnp, False), in_form(jnp, True), in_form(_UnrolledSums(), True)])
 
 
 def evosax_parts(kind, problem):

@@ -24,7 +24,7 @@ jax.config.update("jax_enable_x64", False)
 
 SEEDS = jax.ShapeDtypeStruct((1024,), np.int32)
 PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
-CEILINGS = {"meabc": 0.9, "meabc_plus": 3.0}  # launches for each evaluation
+CEILINGS = {"meabc": 0.9, "meabc_plus": 2.5}  # launches for each evaluation
 PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
 UNAVAILABLE = 77  # the exit code
 

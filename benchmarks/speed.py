@@ -7,11 +7,14 @@ import argparse
 import functools
 import itertools
 import tempfile
+from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from common import CORES, ROOT, fresh, machine, pairs, spread, table, text, timed
 from contenders import CONTENDERS
+from fit_models import MODELS
 from workloads import workload
 
 import jax_meabc as jm
@@ -134,6 +137,9 @@ def short_runs(options):
     problem, plain = workload("rosenbrock", 30).problem, solver("run_batch", "rosenbrock", 30)
     jitted = jax.jit(lambda seed: jm.run(seed, problem, max_evals=500))
 
+    def trace(seed):
+        return jax.make_jaxpr(lambda x: problem.objective(x))(problem.lower).in_avals[0].size
+
     def call(fn):
         return lambda: np.median([timed(fn, seed)[0] for seed in range(30)])
 
@@ -149,6 +155,7 @@ def short_runs(options):
             call(lambda seed: jm.run(seed, problem, max_evals=500)),
             call(jitted),
         ),
+        "JAX's trace of the objective alone ÷ that `run` under `jit`": (call(trace), call(jitted)),
         "`meabc_plus(autodiff=False)` ÷ `meabc`, in evaluations a second": (
             batch(solver("meabc_plus, black box", "rosenbrock", 30), 32, 40_000),
             batch(plain, 128, 40_000),
@@ -186,6 +193,39 @@ def target(options):
     names = ("rosenbrock", "rastrigin", "ackley", "griewank")
     rows = ((each, *(cell(each, name) for name in names)) for each in contenders)
     table(target.__doc__, ["contender", *names], rows)
+
+
+def sines(options):
+    """Our speed with the quick sines ÷ that with XLA's own, which the peers in JAX have."""
+
+    def search(name, dim):
+        work = workload(name, dim)
+
+        def solver_for(wrap):
+            problem = jm.Problem(wrap(work.problem.objective), *work.bounds)
+            return lambda: jm.run_batch(range(32), problem, max_evals=RUN_LENGTH, keep_state=False)
+
+        return solver_for
+
+    def fit(wrap):
+        wave = MODELS["wave"](2000, 0)
+        curve = wrap(functools.partial(wave.curve, jnp))
+        return lambda: jm.curve_fit(
+            curve, wave.x, wave.data, bounds=(wave.lower, wave.upper), progress=False
+        )
+
+    def row(name, solver_for):
+        quick = solver_for(lambda fn: fn)
+        quick()
+        # With the barrier it is another computation, so it gets a program of its own.
+        slow = solver_for(lambda fn: lambda *given: jax.lax.optimization_barrier(fn(*given)))
+        with mock.patch("jax_meabc.tracing.traced_function.vectorize_sines", lambda same: same):
+            slow()
+        return name, spread(pairs(lambda: timed(slow)[0], lambda: timed(quick)[0], 7)[1])
+
+    cases = {f"{name}, 10-D": search(name, 10) for name in ("rastrigin", "ackley", "griewank")}
+    cases |= {"rastrigin, 30-D": search("rastrigin", 30), "fits of the wave": fit}
+    table(sines.__doc__, ["objective", "median (range)"], map(row, cases, cases.values()))
 
 
 def first_call(options):
@@ -235,7 +275,7 @@ def memory(options):
 
 SECTIONS = {
     fn.__name__: fn
-    for fn in (headline, throughput, short_runs, target, first_call, run_again, memory)
+    for fn in (headline, throughput, short_runs, target, sines, first_call, run_again, memory)
 }
 
 

@@ -13,12 +13,15 @@ import jax_meabc as jm
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Workload:
-    """`rows` is the objective for a NumPy array of points; `pygmo` names a C++ twin."""
+    """`formula(xp, x)` is the objective for rows of points; `pygmo` names a C++ twin."""
 
     problem: jm.Problem
-    rows: Callable
+    formula: Callable
     pygmo: str | None = None
     error: float = 0.0
+
+    def rows(self, x):
+        return self.formula(np, x)
 
     @property
     def bounds(self):
@@ -75,4 +78,4 @@ def workload(name, dim=None):
     formula, low, high, twin = FORMULAS[name]
     lower, target = np.full(dim or 10, float(low)), None if dim else 1e-5
     problem = jm.Problem(functools.partial(formula, jnp), lower, high, target=target)
-    return Workload(problem, functools.partial(formula, np), twin, target or 0.0)
+    return Workload(problem, formula, twin, target or 0.0)

@@ -1,5 +1,6 @@
 """The draws have the distributions that the method asks for."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -54,3 +55,22 @@ def test_coarse_normals_are_close_to_normal(words):
     sample = np.ravel(draws.coarse_normals(octets(words.T, 16), float))
     assert stats.kstest(sample, "norm").statistic < 0.01
     assert sample.var() == pytest.approx(1, abs=0.02)
+
+
+def test_neighbouring_words_and_streams_are_independent():
+    roots = jnp.stack([jnp.zeros(300, jnp.uint32), jnp.arange(300, dtype=jnp.uint32)], axis=1)
+    # The worst case: seeds that differ in one low bit, without JAX's generator in between.
+    for seeds in (roots, roots[:, ::-1]):
+        streams = np.array(jax.vmap(lambda pair: draws.expand(pair, (400,)))(seeds))
+        for shift in range(0, 32, 4):
+            nibbles = (streams >> shift) & 15
+            assert_even(nibbles[:, ::2].ravel(), nibbles[:, 1::2].ravel(), cells=256)
+            assert_even(nibbles[::2].ravel(), nibbles[1::2].ravel(), cells=256)
+
+
+@pytest.mark.parametrize(("dtype", "bits"), [(np.float32, 24), (np.float64, 48)])
+def test_uniform_samples_use_all_their_bits(dtype, bits):
+    sample = np.array(draws.uniform(jax.random.key(5), (N,), dtype))
+    assert sample.dtype == dtype
+    assert stats.kstest(sample, "uniform").pvalue > 1e-4
+    assert_even(sample * 2.0**bits % 16, cells=16)

@@ -17,6 +17,7 @@ from jax_meabc.backend.kernels import (
     octets,
     set_at,
     set_row,
+    snapshot_scalars,
     unroll_body,
     writable,
 )
@@ -73,6 +74,7 @@ __all__ = [
     "set_at",
     "set_row",
     "settings",
+    "snapshot_scalars",
     "unroll_body",
     "varying_axes",
     "writable",

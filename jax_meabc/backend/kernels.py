@@ -176,6 +176,19 @@ def writable(tree: T, always: Array) -> T:
     return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
 
 
+def snapshot_scalars(tree: T, always: Array) -> T:
+    """Return `tree`, for a loop's body that still reads its scalars after it has made new ones.
+
+    A GPU would save each old scalar by a launch of its own, and here saves them all by one.
+    `always` is as for `writable`.
+    """
+    if not is_for_accelerator():
+        return tree
+    scalars = jax.tree.map(lambda leaf: None if leaf.ndim else leaf, tree)
+    copies = lax.optimization_barrier(writable(scalars, always))
+    return jax.tree.map(lambda leaf, copy: leaf if copy is None else copy, tree, copies)
+
+
 def unroll_body(
     body: Callable[[T], T], num_steps: int, is_small: Callable[[], bool]
 ) -> Callable[[T], T]:

@@ -217,7 +217,9 @@ class _EagerBatch:
 
     def _flatten_batch_axes(self, leaf: np.ndarray | Array) -> np.ndarray | Array:
         """Return the leaf with one axis of runs, and in NumPy unless it is a key."""
-        if not is_key(leaf):
+        if isinstance(leaf, np.ndarray):  # on which `jax.typeof` is slow
+            leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        elif not is_key(leaf):
             leaf = np.asarray(leaf, jax.typeof(leaf).dtype)
         return leaf.reshape(math.prod(self._shape), *leaf.shape[len(self._shape) :])
 

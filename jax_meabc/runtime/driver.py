@@ -208,7 +208,10 @@ class Driver:
         return chunks
 
     def _load(self, runs: range) -> tuple[PyTree, Colony]:
-        """Return a chunk's args and states, padded with runs that have no budget and do nothing."""
+        """Return a chunk's args and states, padded with runs that have no budget and do nothing.
+
+        Under a `packed` plan only the args are padded.
+        """
         rows = np.arange(runs.start, runs.start + self._plan.chunk_size)
         last = runs.stop - 1
         is_full = len(runs) == len(rows)

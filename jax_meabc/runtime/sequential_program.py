@@ -1,7 +1,7 @@
 """The program in which one CPU takes a chunk of runs in turn. A single run uses it too.
 
 The number of runs is an input, so one compilation serves every size of batch. The states travel
-packed, a row for each run: a loop over a hundred separate arrays is slow both to compile and to call.
+packed, a row for each run: a loop over a hundred separate arrays is slow to compile and to call.
 """
 
 import functools

@@ -31,6 +31,7 @@ def cycle(colony: Colony, task: Task, algorithm: Algorithm) -> Colony:
 
 def _cycle_of_rounds(colony: Colony, task: Task, search: RoundPhase) -> Colony:
     def run_round(_: Array, colony: Colony) -> Colony:
+        colony = backend.snapshot_scalars(colony, colony.nfev >= 0)
         return rounds.run_round(colony, search, task, jnp.int32(MAX_EVALS))
 
     colony = backend.writable(colony, colony.nit >= 0)

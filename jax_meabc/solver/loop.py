@@ -40,7 +40,11 @@ def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
 
     def many_steps(colony: Colony) -> Colony:
         count = CYCLES_PER_TEST * (1 if search is None else rounds.rounds_per_cycle(task))
-        return lax.fori_loop(0, count, lambda _, colony: one_step(colony), colony)
+
+        def body(_: Array, colony: Colony) -> Colony:
+            return one_step(backend.snapshot_scalars(colony, colony.nfev >= 0))
+
+        return lax.fori_loop(0, count, body, colony)
 
     return lax.while_loop(goes_on, many_steps if on_accelerator else one_step, colony)
 

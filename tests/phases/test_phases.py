@@ -99,7 +99,7 @@ def test_fitness_of_negative_and_endless_values():
 def test_scout(setting, limit):
     colony, key, naive = setting
     if naive.trials.max() > limit:
-        x = -2 + 5 * jax.random.uniform(key, (DIM,))
+        x = -2 + 5 * draws.uniform(key, (DIM,), float)
         naive.put(naive.trials.argmax(), *naive.evaluate(x))
     naive.check(apply(phases.Scout(limit), colony, key))
 

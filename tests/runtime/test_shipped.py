@@ -27,7 +27,8 @@ for module in dump.glob("*cpu_after_optimizations.txt"):
 
 
 def test_answers_are_right_and_the_loop_is_one_kernel(tmp_path):
-    assert output(python("-c", SCRIPT, tmp_path)).splitlines() == ["0 1"] * 4
+    # One program for each recipe serves `run_batch`, `run` and `resume`.
+    assert output(python("-c", SCRIPT, tmp_path)).splitlines() == ["0 1"] * 2
 
 
 def test_data_that_only_dead_code_reads_do_not_abort_the_compiler():
