@@ -122,9 +122,11 @@ class SuccessHistory(Search[ShadeState]):
         is_filling = state.slot < 0
         trial_wins = materialize(context.prefers(trials, parents) & ~is_filling)
         parent_wins = materialize(context.prefers(parents, trials) & ~is_filling)
-        survivors = select(parent_wins, parents, trials)  # a tie moves on, to cross plateaus
         archived = select(trial_wins, parents.x, state.archive[:size])
         archived = jnp.where(is_filling, trials.x, archived)
+        # With the archive written first, the members can be overwritten without a copy.
+        archived, parents = materialize((archived, parents))
+        survivors = select(parent_wins, parents, trials)  # a tie moves on, to cross plateaus
 
         gains = abs(parents.value - trials.value)
         gains = jnp.where(trial_wins & (gains < MAX_GAIN), gains, 0)

@@ -143,15 +143,17 @@ class Newton(Search[MultistartState]):
         branch = jnp.where(has_plan, np.int32(2), (state.stage == STEP).astype(jnp.int32))
         descent, trials = lax.switch(branch, [plan_start, plan_step, keep_plan], state.descent)
         trials = materialize(trials)
-        shifted = materialize(differences.shifted_coordinates(trials[0], state.source.step, box))
-        block = layout.block(state.iteration.block, trials, shifted, starts)
+
+        def iteration_block() -> Array:
+            shifted = differences.shifted_coordinates(trials[0], state.source.step, box)
+            return layout.block(state.iteration.block, trials, materialize(shifted), starts)
 
         def calibration_block() -> Array:
             steps = jnp.asarray(differences.calibration_steps(box))
             probes = differences.probe_points(x, steps, is_upward, box)
             return jnp.concatenate([probes, starts[len(probes) :]])
 
-        block = lax.cond(state.stage == CALIBRATE, calibration_block, lambda: block)
+        block = lax.cond(state.stage == CALIBRATE, calibration_block, iteration_block)
         iteration = state.iteration._replace(trials=trials)
         return state._replace(descent=descent, iteration=iteration), block
 
@@ -222,7 +224,7 @@ class Newton(Search[MultistartState]):
         return lax.cond(
             is_used,
             lambda: draw_starts(context.best.x, must_be_uniform, bits, context.task),
-            lambda: (jnp.broadcast_to(box.lower, (layout.block_size, box.dim)), must_be_uniform),
+            lambda: (jnp.zeros((layout.block_size, box.dim), box.dtype), must_be_uniform),
         )
 
     def _own_task(self, task: Task) -> Task:
