@@ -138,7 +138,7 @@ def short_runs(options):
     jitted = jax.jit(lambda seed: jm.run(seed, problem, max_evals=500))
 
     def trace(seed):
-        return jax.make_jaxpr(lambda x: problem.objective(x))(problem.lower).in_avals[0].size
+        return jax.make_jaxpr(lambda x: problem.objective(x))(problem.lower)
 
     def call(fn):
         return lambda: np.median([timed(fn, seed)[0] for seed in range(30)])
@@ -217,8 +217,7 @@ def sines(options):
     def row(name, solver_for):
         quick = solver_for(lambda fn: fn)
         quick()
-        # With the barrier it is another computation, so it gets a program of its own.
-        slow = solver_for(lambda fn: lambda *given: jax.lax.optimization_barrier(fn(*given)))
+        slow = solver_for(jax.jit)  # XLA inlines it, but we then find no program to share
         with mock.patch("jax_meabc.tracing.traced_function.vectorize_sines", lambda same: same):
             slow()
         return name, spread(pairs(lambda: timed(slow)[0], lambda: timed(quick)[0], 7)[1])

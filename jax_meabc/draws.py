@@ -87,8 +87,9 @@ def expand(seeds: Array, shape: tuple[int, ...]) -> Array:
     This is SplitMix (Steele, Lea and Flood 2014) on 32 bits, with γ = `GOLDEN_WORD`. The second
     round keeps the streams of two seeds from being shifts of each other.
     """
-    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    stream = mix(mix(seeds[0] + counters * GOLDEN_WORD) ^ seeds[:2][-1])
+    counters = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)  # mix(0) would be 0
+    second_seed = seeds[min(1, len(seeds) - 1)]  # some generators' keys have only one word
+    stream = mix(mix(seeds[0] + counters * GOLDEN_WORD) ^ second_seed)
     return materialize_words(stream).reshape(shape)
 
 

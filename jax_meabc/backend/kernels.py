@@ -179,7 +179,7 @@ def writable(tree: T, always: Array) -> T:
 def snapshot_scalars(tree: T, always: Array) -> T:
     """Return `tree`, for a loop's body that still reads its scalars after it has made new ones.
 
-    A GPU would save each old scalar by a launch of its own, and here saves them all by one.
+    XLA would copy each old scalar by a launch of its own, whereas these copies fuse into one.
     `always` is as for `writable`.
     """
     if not is_for_accelerator():

@@ -21,7 +21,7 @@ class Generator(NamedTuple):
     key_words: int
 
 
-# It derives the phases' keys from a run's key.
+# This generator derives the phases' keys from a run's key.
 # Philox is twice as fast as Threefry, but before JAX 0.12 it fails to compile for several devices.
 if jax.__version_info__ >= (0, 12):
     GENERATOR = Generator("philox4x32", key_words=2)
@@ -36,6 +36,8 @@ _ONE_KERNEL_OPTIONS: dict[str, int | str] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+if jax.__version_info__ < (0, 12):  # which would copy a state's arrays at each `cond`
+    _ONE_KERNEL_OPTIONS["xla_cpu_copy_insertion_use_region_analysis"] = True
 
 
 def enable_fast_cpu_loops() -> None:

@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jax_meabc.backend.jaxprs import shaped_aval
 
-MIN_ARRAY_SIZE = 24  # chosen: far fewer angles do not repay the test of their range
+MIN_ARRAY_SIZE = 8  # chosen: two vectors of AVX2, to repay the test of the angles' range
 LARGEST = 2**20  # the largest |x| for the polynomial, so that k has at most 20 bits
 _PART_BITS = 33  # float64's 53 bits less those of k, so that k times a part of π/2 is exact
 _TAYLOR_TERMS = 8  # after the leading one, which gives degrees 17 and 16

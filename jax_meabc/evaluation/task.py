@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_meabc.backend import materialize
 from jax_meabc.backend.jaxprs import walk_equations
 from jax_meabc.evaluation.foreign_arrays import checked_call
 from jax_meabc.evaluation.host import Host, Packer, Request
@@ -249,7 +250,7 @@ class Task:
         self, objective: Array, constraints: list[Array], is_equality: list[bool]
     ) -> Outputs:
         """Combine the objective segment and the constraint segments, each with a row a point."""
-        value = objective[:, VALUE]
+        value = materialize(objective[:, VALUE])  # or each reader would finish the objective anew
         if self.problem.maximize:
             value = -value
         value = jnp.where(value < jnp.inf, value, jnp.inf)  # NaN ranks last

@@ -160,13 +160,15 @@ class _EagerBatch:
         is_saved = autosaver is not None
         is_small = is_single or size_in_bytes(self._states) <= MAX_DEFAULT_STATE_BYTES
         self._returns_states = is_small if options.keep_state is None else options.keep_state
+        aux_types = _jax_aux_types(job)
         self._results = ResultBuffer(
-            job.problem, self._states, self._returns_states or is_saved, _jax_aux_types(job)
+            job.problem, self._states, self._returns_states or is_saved, aux_types
         )
         self._plan, workers = choose_plan(
             job,
             self._args,
             self._states,
+            aux_bytes=size_in_bytes(aux_types),
             mesh=mesh,
             devices=options.devices,
             workers=options.workers,

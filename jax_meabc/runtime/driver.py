@@ -57,7 +57,7 @@ class _Chunk(NamedTuple):
 
     Attributes:
         runs: The indices of its runs in the batch.
-        inputs: Their args and latest states, padded. None until the chunk is first loaded.
+        inputs: Their args and latest states. None until the chunk is first loaded.
     """
 
     runs: range

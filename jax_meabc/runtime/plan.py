@@ -34,7 +34,7 @@ MAX_VECTORIZED_WIDTH = 32
 MIN_VECTORIZED_RUNS = 8
 MIN_MATRIX_SIZE = 64
 
-# Limits on the states and args that one device takes in a chunk, to bound its memory.
+# Limits on the states, args and `aux` that one device takes in a chunk, to bound its memory.
 MAX_CPU_CHUNK_BYTES = 2**22
 MAX_ACCELERATOR_CHUNK_BYTES = 2**27
 
@@ -63,8 +63,8 @@ class Plan:
         vectorized: Whether a device advances its runs at once, and not one after another.
         on_mesh: Whether the problem's data are spread over the caller's mesh. JAX then places
             everything.
-        packed: Whether one CPU takes the runs in turn, by `sequential_program`. Its chunks of
-            states need no padding.
+        packed: Whether `sequential_program` takes the runs, whose states then need no padding.
+            It does where one CPU takes them in turn, with no `host` function and no mesh.
     """
 
     devices: tuple[jax.Device, ...]
@@ -137,6 +137,7 @@ def choose_plan(
     args: PyTree,
     states: Colony,
     *,
+    aux_bytes: int,
     mesh: Mesh,
     devices: Sequence[jax.Device] | None,
     workers: int | None,
@@ -147,6 +148,7 @@ def choose_plan(
 
     Args:
         job, args, states: The batch, with its runs on one leading axis.
+        aux_bytes: The size of one run's `aux`.
         mesh: The caller's mesh, which may be empty.
         devices, workers, vectorize: What the caller asked of `run_batch`, or None.
         max_sequential_width: The most runs that a CPU takes in turn in one chunk.
@@ -173,7 +175,7 @@ def choose_plan(
         vectorized = False
     else:
         vectorized = bool(vectorize) or not on_cpu or _vectorizing_pays(job, args, runs_per_worker)
-    run_bytes = size_in_bytes((args, states)) // runs
+    run_bytes = size_in_bytes((args, states)) // runs + aux_bytes
     width = _choose_width(devices, runs_per_worker, run_bytes, vectorized, max_sequential_width)
     return Plan(devices, width, vectorized, packed=on_one_cpu and not vectorized), workers
 

@@ -124,7 +124,7 @@ class SuccessHistory(Search[ShadeState]):
         parent_wins = materialize(context.prefers(parents, trials) & ~is_filling)
         archived = select(trial_wins, parents.x, state.archive[:size])
         archived = jnp.where(is_filling, trials.x, archived)
-        # With the archive written first, the members can be overwritten without a copy.
+        # The archive reads the parents before they are overwritten, so XLA need not copy them.
         archived, parents = materialize((archived, parents))
         survivors = select(parent_wins, parents, trials)  # a tie moves on, to cross plateaus
 

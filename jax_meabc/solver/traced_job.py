@@ -6,7 +6,7 @@ from jax_meabc import draws
 from jax_meabc.colony import Colony
 from jax_meabc.phases.phase import Phase, parts
 from jax_meabc.pytree import plain_types, replace
-from jax_meabc.searches.traits import traits_within
+from jax_meabc.searches.traits import traits_within, uses_autodiff
 from jax_meabc.solver import rounds
 from jax_meabc.solver.initialization import trace_init
 from jax_meabc.solver.job import Job
@@ -21,9 +21,8 @@ def trace_job(job: Job) -> Job:
     phases = job.algorithm.phases
     own = [index for index, phase in enumerate(phases) if _holds_user_code(phase)]
     # A phase of the user's may differentiate without saying so.
-    differentiates = bool(own) or any(
-        traits.differentiates or traits._autodiff is not False for traits in traits_within(phases)
-    )
+    differentiates = bool(own) or any(traits.differentiates for traits in traits_within(phases))
+    differentiates |= uses_autodiff(phases)
     job = replace(job, problem=trace_problem(job.problem, differentiates))
     if not own:
         return job

@@ -44,9 +44,8 @@ def draw_starts(
     certain, _ = draws.index(bits.words[2], box.dim)
     is_redrawn = v < u_extent[:, None]
     is_redrawn |= certain[:, None] == np.arange(box.dim, dtype=np.int32)[None]
-    low_bits = 16 * v - jnp.floor(
-        16 * v
-    )  # nearly independent of the high ones, which chose the coordinate
+    # These are nearly independent of the high bits, which chose the coordinate.
+    low_bits = 16 * v - jnp.floor(16 * v)
     shrunk = box.keep_unordered(shrink_towards_zero(uniform, low_bits, box), uniform)
     redrawn = jnp.where(is_redrawn, shrunk, best[None])
 

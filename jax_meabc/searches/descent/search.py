@@ -218,8 +218,7 @@ class Newton(Search[MultistartState]):
         must_be_uniform = jnp.where(is_filler, 0, state.num_starts) < self.openers
         is_used = begins | (state.stage != STEP)
         if layout.num_rows > layout.differences.stop:
-            is_last_block = state.iteration.block == layout.num_blocks - 1
-            is_used |= is_last_block & ~state.source.uses_autodiff
+            is_used |= state.iteration.block == layout.num_blocks - 1
         box = context.box
         return lax.cond(
             is_used,
