@@ -216,11 +216,11 @@ def sines(options):
 
     def row(name, solver_for):
         quick = solver_for(lambda fn: fn)
-        quick()
         slow = solver_for(jax.jit)  # XLA inlines it, but we then find no program to share
-        with mock.patch("jax_meabc.tracing.traced_function.vectorize_sines", lambda same: same):
-            slow()
-        return name, spread(pairs(lambda: timed(slow)[0], lambda: timed(quick)[0], 7)[1])
+        unchanged = mock.patch("jax_meabc.tracing.traced_function.vectorize_sines", lambda x: x)
+        both = unchanged(lambda: timed(slow)[0]), lambda: timed(quick)[0]
+        pairs(*both, 2)  # compiles
+        return name, spread(pairs(*both, 7)[1])
 
     cases = {f"{name}, 10-D": search(name, 10) for name in ("rastrigin", "ackley", "griewank")}
     cases |= {"rastrigin, 30-D": search("rastrigin", 30), "fits of the wave": fit}

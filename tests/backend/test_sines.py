@@ -46,7 +46,7 @@ def test_accuracy_for_any_angle(name):
 
 
 @pytest.mark.parametrize(
-    ("x", "is_replaced"), [(np.ones(24), True), (np.ones(23), False), (np.ones(24, "f4"), False)]
+    ("x", "is_replaced"), [(np.ones(8), True), (np.ones(7), False), (np.ones(8, "f4"), False)]
 )
 def test_only_long_arrays_in_float64_are_replaced(x, is_replaced):
     jitted = jax.jit(lambda x: jnp.cos(x).sum())
