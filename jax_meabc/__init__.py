@@ -13,6 +13,7 @@ from jax_meabc.algorithms import (
     levenberg_marquardt,
     mabc,
     meabc,
+    meabc_pareto,
     meabc_plus,
     oblfabc,
     sflsde,
@@ -31,7 +32,7 @@ from jax_meabc.runtime.batch import Interrupted
 from jax_meabc.runtime.stepping import ask, init, result_of, step, tell
 from jax_meabc.scipy_adapter.minimize import minimize
 from jax_meabc.searches.search import Search
-from jax_meabc.solver.result import Result, Status
+from jax_meabc.solver.result import Front, Result, Status
 from jax_meabc.storage.checkpoint import load, save
 from jax_meabc.transforms.covariance import covariance
 
@@ -42,6 +43,7 @@ __all__ = [
     "Choice",
     "Colony",
     "Fit",
+    "Front",
     "Integer",
     "Interrupted",
     "Permutation",
@@ -66,6 +68,7 @@ __all__ = [
     "load",
     "mabc",
     "meabc",
+    "meabc_pareto",
     "meabc_plus",
     "minimize",
     "oblfabc",

@@ -68,8 +68,9 @@ def run(
     Args:
         key: A `jax.random.key`, an old-style `PRNGKey`, or an integer seed.
         problem: What to optimise. The run ends at its target, if it has one.
-        algorithm: How to search. The default is `meabc_plus()` for variables such as `Real`,
-            for least squares, and for a problem with no objective. Otherwise it is `meabc()`.
+        algorithm: How to search. The default is `meabc_pareto()` for several objectives. It is
+            `meabc_plus()` for variables such as `Real`, for least squares, and for a problem with
+            no objective. Otherwise it is `meabc()`.
         max_evals: The budget of evaluations. An algorithm in rounds can spend all of it, and any
             other ends when another cycle might not fit.
         x0: A starting point in the structure of the bounds, or several on a leading axis. There
@@ -191,7 +192,7 @@ def solve(
     _check_objective_and_args(job, args, batch_shape)
     budget = job.budget(max_evals)
     starts = job.starts(x0)
-    marks = _check_history(history)
+    marks = _check_history(job, history)
     if options.checkpoint is not None:
         checks.real("checkpoint_every", options.checkpoint_every, 0)
 
@@ -263,7 +264,7 @@ def resume(
     budget = job.budget(max_evals)
     if history is None:
         history = 0 if state.history is None else state.history.shape[-1]
-    marks = _check_history(history)
+    marks = _check_history(job, history)
 
     # 2. Trace.
     job = _trace_first_run(job, args, batch_shape)
@@ -286,8 +287,10 @@ def _check_max_seconds(max_seconds: float | None) -> float | None:
     return checks.real("max_seconds", max_seconds, MIN_SECONDS)
 
 
-def _check_history(history: int) -> int:
+def _check_history(job: Job, history: int) -> int:
     """Return the number of marks at which to record the best value."""
+    if history and job.problem.objectives > 1:
+        raise ValueError("history has no meaning with several objectives; drop it")
     return checks.size("history", history, 0, checks.MAX_HISTORY)
 
 
@@ -298,7 +301,7 @@ def _check_batch_size(job: Job, runs: int, history: int, options: Options) -> No
     if options.keep_state or options.checkpoint is not None:
         # The sources alone give a lower bound, which needs no trace.
         state_bytes = runs * job.algorithm.sources * problem.dim * problem.dtype.itemsize
-    check_result_size(problem, runs, _check_history(history), state_bytes)
+    check_result_size(job, runs, _check_history(job, history), state_bytes)
 
 
 def _check_objective_and_args(job: Job, args: PyTree, batch_shape: tuple[int, ...]) -> None:

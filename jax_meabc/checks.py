@@ -14,6 +14,7 @@ Scalar = Any
 # The limits are chosen, so that an absurd size gets a clear error and does not exhaust the memory.
 MAX_EVALS = 2_000_000_000  # the counters are int32
 MAX_VARIABLES = 10_000_000
+MAX_OBJECTIVES = 32  # each is unrolled in the comparison of two points
 MAX_SOURCES = 10_000  # ranking and the onlookers' draw are quadratic in this
 MAX_COLONY_NUMBERS = 500_000_000  # points times variables
 MAX_HISTORY = 1_000_000  # entries in one run's history

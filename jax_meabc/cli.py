@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import math
+import operator
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from jax_meabc import algorithms, checks, problems
 from jax_meabc.problems.files import is_reference, load_variable
 from jax_meabc.pytree import PyTree, T
 from jax_meabc.solver.job import DEFAULT_BUDGET, Job
+from jax_meabc.solver.result import format_point
 
 PLOT_MARKS = 1000  # the length of the history that `--plot` draws
 
@@ -64,7 +66,7 @@ def _build_parser() -> argparse.ArgumentParser:
         "--max-seconds", type=float, metavar="SECONDS", help="not counting compilation"
     )
     run.add_argument("--json", action="store_true", help="print JSON")
-    run.add_argument("--plot", type=Path, metavar="FILE", help="draw the convergence")
+    run.add_argument("--plot", type=Path, metavar="FILE", help="draw the convergence, or the front")
     run.add_argument("--checkpoint", metavar="FILE", help="save here, and continue from here")
     run.add_argument("--checkpoint-every", type=float, default=60, metavar="SECONDS")
     _add_common_arguments(run, default_penalty="none")
@@ -115,7 +117,7 @@ def _handle_list(options: argparse.Namespace) -> int:
         print(
             f"{entry.id:<5}{entry.name:<21}{entry.dim:>9}{entry.optimum:>17.10g}{entry.error:>8g}"
         )
-    print(f"\nalgorithms: {', '.join(algorithms.RECIPES)}")
+    print(f"\nalgorithms: {', '.join(algorithms.RECIPES)}; for several objectives, meabc_pareto")
     return EXIT_SUCCESS
 
 
@@ -132,7 +134,10 @@ def _format_json(result: jm.Result, options: argparse.Namespace) -> str:
 
     def describe(result: jm.Result) -> dict[str, PyTree]:
         names = ("x", "fun", "nfev", "njev", "nit", "success", "status", "message", "violation")
-        return {name: _to_json_values(getattr(result, name)) for name in names}
+        fields = {name: getattr(result, name) for name in names}
+        if result.front is not None:
+            fields["front"] = vars(result.front)
+        return {name: _to_json_values(value) for name, value in fields.items()}
 
     summary = {
         "problem": options.problem,
@@ -144,6 +149,17 @@ def _format_json(result: jm.Result, options: argparse.Namespace) -> str:
     return json.dumps(
         summary | {"best": describe(result.best()), "runs": describe(result)}, default=repr
     )
+
+
+def _format_front(run: jm.Result) -> str:
+    """Return a line for each point of one run's front: its values, and then its variables."""
+    front = run.front
+    assert front is not None
+    lines = ["\nthe best run's front:"] if front.count else []
+    for row in range(int(front.count)):
+        values = "".join(f"{value:>15.7g}" for value in front.fun[row])
+        lines.append(f"{values}   {format_point(jax.tree.map(operator.itemgetter(row), front.x))}")
+    return "\n".join(lines)
 
 
 def _check_plot(path: Path) -> None:
@@ -183,7 +199,7 @@ def _solve(problem: jm.Problem, algorithm: jm.Algorithm, options: argparse.Names
         max_evals=options.max_evals,
         patience=options.patience,
         max_seconds=options.max_seconds,
-        history=PLOT_MARKS if options.plot else 0,
+        history=PLOT_MARKS if options.plot and problem.objectives == 1 else 0,
         progress=options.progress,
         keep_state=False,
         checkpoint=options.checkpoint,
@@ -211,8 +227,13 @@ def _handle_run(options: argparse.Namespace) -> int:
     title = f"{options.problem} by {algorithm.name}"
     goal = "" if problem.target is None else f", to a target of {float(problem.target):.10g}"
     print(_format_json(result, options) if options.json else f"{title}{goal}\n{result}")
+    if result.front is not None and not options.json:
+        print(_format_front(result.best()))
     if options.plot and exit_code == EXIT_SUCCESS:
-        figure = jm.study.plots.batch_convergence(result, options.max_evals, optimum, title)
+        if result.front is None:
+            figure = jm.study.plots.batch_convergence(result, options.max_evals, optimum, title)
+        else:
+            figure = jm.study.plots.front(result.best(), title)
         figure.savefig(options.plot, dpi=150)
     return exit_code
 

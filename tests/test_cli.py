@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import pytest
-from support import output, python
+from support import ROOT, output, python
 
 from jax_meabc import cli
 
@@ -104,3 +104,14 @@ def test_a_killed_or_interrupted_job_ends_as_if_never_stopped(tmp_path):
     assert sum(json.loads(out)["runs"]["nfev"]) == spent(path) < 12 * 399_000
     assert output(command(saved)) == output(command(job))
     assert any((tmp_path / "cache" / "jax-meabc").iterdir())
+
+
+def test_a_front_is_printed_and_drawn(tmp_path):
+    (tmp_path / "beam.py").write_bytes((ROOT / "examples" / "beam_front.py").read_bytes())
+    line = "run beam.py:problem --seeds 2 --max-evals 1000"
+    front = json.loads(output(command(f"{line} --json")))["best"]["front"]
+    lines = output(command(f"{line} --plot front.png")).partition("front:\n")[2].splitlines()
+    printed = [[float(word) for word in line.split()[:2]] for line in lines]
+    assert front["count"] > 5
+    np.testing.assert_allclose(printed, front["fun"][: front["count"]], rtol=1e-6)
+    assert (tmp_path / "front.png").stat().st_size > 0

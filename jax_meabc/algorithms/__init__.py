@@ -6,6 +6,7 @@ from jax_meabc.algorithms.algorithm import Algorithm
 from jax_meabc.algorithms.comparators import abc, bsfabc, gabc, hjabc, mabc, oblfabc, sflsde
 from jax_meabc.algorithms.least_squares import levenberg_marquardt
 from jax_meabc.algorithms.memetic import meabc, meabc_plus
+from jax_meabc.algorithms.pareto import meabc_pareto
 
 __all__ = [
     "PAPER",
@@ -19,6 +20,7 @@ __all__ = [
     "levenberg_marquardt",
     "mabc",
     "meabc",
+    "meabc_pareto",
     "meabc_plus",
     "oblfabc",
     "sflsde",
@@ -32,6 +34,8 @@ RECIPES: dict[str, Callable[..., Algorithm]] = {
 
 def get(name: str, **settings: object) -> Algorithm:
     """Return the algorithm called `name`, made with these settings."""
-    if name.lower() not in RECIPES:
-        raise ValueError(f"there is no algorithm {name!r}; choose from {', '.join(RECIPES)}")
-    return RECIPES[name.lower()](**settings)
+    recipes = dict(RECIPES)  # which are for one objective
+    recipes["meabc_pareto"] = meabc_pareto
+    if name.lower() not in recipes:
+        raise ValueError(f"there is no algorithm {name!r}; choose from {', '.join(recipes)}")
+    return recipes[name.lower()](**settings)

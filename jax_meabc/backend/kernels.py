@@ -77,6 +77,17 @@ def min_no_nan(values: Array) -> Array:
     return lax.reduce(values, identity, lambda a, b: lax.select(a < b, a, b), (values.ndim - 1,))
 
 
+def min_nonnegative(values: Array) -> Array:
+    """Return the minimum along the last axis of float32 values from +0 to infinity.
+
+    Their bits are in the same order as integers, whose minimum a CPU vectorises.
+    """
+    if is_for_accelerator():
+        return values.min(axis=-1)
+    least = lax.bitcast_convert_type(values, jnp.int32).min(axis=-1)
+    return lax.bitcast_convert_type(least, jnp.float32)
+
+
 def set_row(rows: Array, index: Array, row: Array, when: Array | bool = True) -> Array:
     """Return `rows` with `rows[index]` replaced by `row`, if `when` is true.
 

@@ -76,8 +76,21 @@ def check_objective(output: PyTree) -> None:
     if not _is_real(output) or np.size(output) != 1:
         raise TypeError(
             f"the objective must return one real number, but returned {_describe(output)}; "
-            "return a scalar, such as a sum of squares, or set least_squares or has_aux"
+            "return a scalar, such as a sum of squares, or set objectives, least_squares or has_aux"
         )
+
+
+def objective_leaves(output: PyTree, count: int) -> list[Leaf]:
+    """Return the arrays that hold the values of `count` objectives, or refuse any other output."""
+    if isinstance(output, dict):  # JAX would sort it by its keys
+        raise TypeError("return the objectives in a tuple or an array, which has an order")
+    leaves = real_leaves(output, "the objective")
+    if (found := sum(map(np.size, leaves))) != count:
+        raise TypeError(
+            f"the problem has objectives={count}, but the objective returned {found} "
+            f"number{'s' * (found != 1)}; return one for each objective"
+        )
+    return leaves
 
 
 def _plain_leaves(output: PyTree, masked: float) -> list[Leaf]:

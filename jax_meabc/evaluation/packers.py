@@ -5,7 +5,7 @@ has a size that is fixed beforehand, so a program never has to learn what a Pyth
 
 A row is made of segments of two kinds. The parts in brackets are there only if it is `detailed`.
 
-    objective segment:   value, [residuals, for least squares]
+    objective segment:   value, [residuals, for least squares]; or the values of several objectives
     constraint segment:  violation, number of violated constraints, [constraint values]
 
 The row of a constraint function is one constraint segment. The objective's row is an objective
@@ -20,7 +20,13 @@ from types import ModuleType
 import numpy as np
 from jax.typing import DTypeLike
 
-from jax_meabc.evaluation.outputs import check_objective, real_leaves, residual_leaves, split_aux
+from jax_meabc.evaluation.outputs import (
+    check_objective,
+    objective_leaves,
+    real_leaves,
+    residual_leaves,
+    split_aux,
+)
 from jax_meabc.model.arrays import as_plain
 from jax_meabc.pytree import Leaf, PyTree
 
@@ -154,6 +160,7 @@ class ObjectivePacker:
         padded: Whether the residuals are brought to `sketch_size` numbers even if they are fewer.
         aux_constraints: Each constraint function that takes `aux`, with its packer.
         sketch_size: The most residuals in the segment.
+        objectives: The number of values in the output, unless it is residuals.
     """
 
     least_squares: bool = False
@@ -162,6 +169,7 @@ class ObjectivePacker:
     padded: bool = True
     aux_constraints: tuple[tuple[Callable[[PyTree], PyTree], ConstraintPacker], ...] = ()
     sketch_size: int = MIN_SKETCH_SIZE
+    objectives: int = 1
 
     @property
     def size(self) -> int:
@@ -172,7 +180,10 @@ class ObjectivePacker:
     def segment_sizes(self) -> list[int]:
         """Return the length of each segment of a padded row."""
         num_residuals = self.sketch_size if self.least_squares and self.detailed else 0
-        return [1 + num_residuals, *(packer.size for _, packer in self.aux_constraints)]
+        return [
+            self.objectives + num_residuals,
+            *(packer.size for _, packer in self.aux_constraints),
+        ]
 
     @property
     def blank(self) -> np.ndarray:
@@ -194,7 +205,9 @@ class ObjectivePacker:
         return [pack_objective(xp, output, tolerance.dtype), *constraints]
 
     def _pack_value(self, xp: ModuleType, output: PyTree, dtype: DTypeLike) -> Leaf:
-        """Return the objective segment for an output that must be one real number."""
+        """Return the objective segment for an output that must be a number for each objective."""
+        if self.objectives > 1:
+            return _concatenate_leaves(xp, objective_leaves(output, self.objectives), dtype)
         value = as_plain(output)
         check_objective(value)
         return xp.asarray(value).astype(dtype).reshape(1)

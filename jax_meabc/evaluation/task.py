@@ -63,7 +63,8 @@ class Outputs:
     """What the problem's functions give at several points, which run along the leading axis.
 
     Attributes:
-        value: The objective, negated if it is maximised, and +inf where it is NaN.
+        value: The objective, negated if it is maximised, and +inf where it is NaN. Of several
+            objectives it is the mean, which serves only to tell failed points from the others.
         violation: The sum of all constraint violations, and +inf where `value` is. It is None
             without constraints, as are `broken`, `inequalities` and `equalities`.
         broken: The number of violated constraints; None unless the task has a penalty.
@@ -71,6 +72,7 @@ class Outputs:
             task is a `detailed` fit.
         inequalities: The values g of the constraints g ≤ 0; None unless the task is `detailed`.
         equalities: The values h of the constraints h = 0; None unless the task is `detailed`.
+        objectives: The values of several objectives, each negated if it is maximised; else None.
     """
 
     value: Array
@@ -79,6 +81,7 @@ class Outputs:
     residuals: Array | None
     inequalities: Array | None
     equalities: Array | None
+    objectives: Array | None = None
 
 
 def packers(
@@ -118,6 +121,7 @@ def _make_packers(
         padded=pad_objective,
         aux_constraints=tuple(aux_constraints),
         sketch_size=sketch_size or sketch_size_for(problem.dim),
+        objectives=problem.objectives,
     )
     return objective_packer, constraints
 
@@ -159,8 +163,13 @@ class Task:
 
     @property
     def sign(self) -> int:
-        """Return the factor, 1 or −1, between the user's values and the minimised ones."""
-        return -1 if self.problem.maximize else 1
+        """Return the factor, 1 or −1, between the user's value and the minimised one."""
+        return -1 if self.problem.maximize is True else 1
+
+    @property
+    def _signs(self) -> np.ndarray:
+        """Return that factor for each of several objectives."""
+        return np.where(self.problem.maximize, -1, 1).astype(self.box.dtype)
 
     @property
     def constrained(self) -> bool:
@@ -251,7 +260,12 @@ class Task:
     ) -> Outputs:
         """Combine the objective segment and the constraint segments, each with a row a point."""
         value = materialize(objective[:, VALUE])  # or each reader would finish the objective anew
-        if self.problem.maximize:
+        objectives = None
+        if self.problem.objectives > 1:
+            objectives = materialize(objective * self._signs[None])
+            value = (objectives / self.problem.objectives).sum(axis=1)
+            value = jnp.where(value > -jnp.inf, value, jnp.inf)  # −∞ would have no scale
+        elif self.problem.maximize:
             value = -value
         value = jnp.where(value < jnp.inf, value, jnp.inf)  # NaN ranks last
         has_residuals = self.detailed and self.problem.least_squares
@@ -264,6 +278,7 @@ class Task:
                 residuals=residuals,
                 inequalities=None,
                 equalities=None,
+                objectives=objectives,
             )
 
         totals = constraints[0][:, TOTALS]
@@ -289,12 +304,17 @@ class Task:
             residuals=residuals,
             inequalities=join_constraint_values(of_equalities=False),
             equalities=join_constraint_values(of_equalities=True),
+            objectives=objectives,
         )
 
     def values(self, x: Array, keys: Array | None) -> Array:
         """Return the minimised objective at the rows of `x`, without evaluating the constraints."""
+        return self._measure_objective(x, keys).value
+
+    def _measure_objective(self, x: Array, keys: Array | None) -> Outputs:
+        """Do as `measure` does, without the constraints."""
         unconstrained = replace(self.problem, inequalities=None, equalities=None)
-        return replace(self, problem=unconstrained, detailed=False).measure(x, keys).value
+        return replace(self, problem=unconstrained, detailed=False).measure(x, keys)
 
     def output(self, point: PyTree, key: Array | None) -> PyTree:
         """Return what a JAX objective returns at one point, which has the bounds' structure."""

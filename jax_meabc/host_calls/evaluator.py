@@ -119,7 +119,11 @@ class HostEvaluator:
         self._residual_counts = residual_counts
         self._failed_row = packer.blank
         self._is_least_squares = isinstance(packer, ObjectivePacker) and packer.least_squares
-        self._is_scalar_objective = isinstance(packer, ObjectivePacker) and not packer.least_squares
+        self._is_scalar_objective = (
+            isinstance(packer, ObjectivePacker)
+            and not packer.least_squares
+            and packer.objectives == 1
+        )
         self._row_is_value = packer == ObjectivePacker(detailed=packer.detailed)
 
     def new_block(self, request: Request) -> Block:

@@ -34,15 +34,16 @@ class Problem:
     Functions are called as `f(x)`, or as `f(x, args)` when `args` is given.
 
     Args:
-        objective: Returns one real number. Wrap NumPy or plain Python code in `host`. With None,
-            the caller evaluates the points, through `ask` and `tell`.
+        objective: Returns one real number, or several with `objectives`. Wrap NumPy or plain
+            Python code in `host`. With None, the caller evaluates the points, through `ask` and
+            `tell`.
         lower, upper: A `Real`, `Integer`, `Choice` or `Permutation`, or a PyTree of them, with no
             `upper`. Or else the bounds, as arrays or matching PyTrees. `x` has their structure.
         args: A PyTree of data. New values do not recompile.
         inequalities: A function, or several, whose outputs must all be at most 0.
         equalities: A function, or several, whose outputs must all be within `tolerance` of 0.
         granularity: In the bounds' structure: 0 is continuous, 1 integer, 0.5 halves.
-        maximize: Seek the largest value.
+        maximize: Seek the largest value. With several objectives, it may be given for each.
         target: Stop at a feasible value that is at least this good.
         noisy: Pass the objective a fresh random key, last.
         tolerance: How far from 0 an equality may be.
@@ -51,6 +52,8 @@ class Problem:
         log: In the bounds' structure: true where a positive variable is searched on a log scale.
         scale: In the bounds' structure: a variable's typical size, or infinity for "as the bounds
             say". The search starts within a few scales of 0, and the bounds may be infinite.
+        objectives: How many values the objective returns, in an array or a tuple. With several,
+            a run finds their trade-offs, in `result.front`.
     """
 
     objective: Any = static()
@@ -60,7 +63,7 @@ class Problem:
     inequalities: Constraints = static()
     equalities: Constraints = static()
     granularity: PyTree
-    maximize: bool = static()
+    maximize: bool | tuple[bool, ...] = static()  # a tuple if there are several objectives
     target: Array | None
     noisy: bool = static()
     tolerance: Array
@@ -68,6 +71,7 @@ class Problem:
     least_squares: bool = static()
     log: PyTree
     scale: PyTree
+    objectives: int = static()
     _stated_kinds: tuple[Kind, ...] | None = static()  # None if it has bounds
 
     def __init__(
@@ -80,7 +84,7 @@ class Problem:
         inequalities: Constraints = None,
         equalities: Constraints = None,
         granularity: PyTree = None,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
         target: ArrayLike | None = None,
         noisy: bool = False,
         tolerance: ArrayLike = 1e-4,
@@ -88,7 +92,13 @@ class Problem:
         least_squares: bool = False,
         log: PyTree = None,
         scale: PyTree = None,
+        objectives: int = 1,
     ) -> None:
+        objectives = checks.size("objectives", objectives, 1, checks.MAX_OBJECTIVES)
+        maximize = _checked_senses(maximize, objectives)
+        if objectives > 1 and (least_squares or target is not None):
+            option = "least_squares" if least_squares else "target"
+            raise ValueError(f"{option} has no meaning with several objectives; drop it")
         if least_squares and maximize:
             raise ValueError("a sum of squares can only be minimised; drop maximize")
         bounds, kinds = _checked_variables(lower, upper, granularity, log, scale)
@@ -103,7 +113,7 @@ class Problem:
             inequalities=_checked_constraints("inequalities", inequalities),
             equalities=_checked_constraints("equalities", equalities),
             granularity=granularity,
-            maximize=bool(maximize),
+            maximize=maximize,
             target=None if target is None else _checked_target(target, dtype),
             noisy=bool(noisy),
             tolerance=_cast_scalar(checks.real("tolerance", tolerance, 0), dtype),
@@ -111,6 +121,7 @@ class Problem:
             least_squares=bool(least_squares),
             log=log,
             scale=scale,
+            objectives=objectives,
             _stated_kinds=kinds,
         )
         constraints = as_tuple(self.inequalities) + as_tuple(self.equalities)
@@ -187,6 +198,18 @@ def _checked_variables(
             "`lower, upper = zip(*pairs)` first, or call jax_meabc.minimize(objective, pairs)"
         )
     return checked_bounds(lower, upper, granularity, log, scale), None
+
+
+def _checked_senses(maximize: bool | Sequence[bool], objectives: int) -> bool | tuple[bool, ...]:
+    """Return whether to maximise: a flag for one objective, and else a tuple with one for each."""
+    flags = np.asarray(maximize)
+    if flags.dtype.kind in "SU" or flags.shape not in ((), (objectives,)):
+        raise ValueError(
+            f"maximize must be True or False, or one of those for each objective, not "
+            f"{maximize!r:.60}; this problem has objectives={objectives}"
+        )
+    senses = tuple(map(bool, np.broadcast_to(flags, objectives)))
+    return senses if objectives > 1 else senses[0]
 
 
 def as_tuple(constraints: Constraints) -> tuple[Function, ...]:

@@ -161,9 +161,7 @@ class _EagerBatch:
         is_small = is_single or size_in_bytes(self._states) <= MAX_DEFAULT_STATE_BYTES
         self._returns_states = is_small if options.keep_state is None else options.keep_state
         aux_types = _jax_aux_types(job)
-        self._results = ResultBuffer(
-            job.problem, self._states, self._returns_states or is_saved, aux_types
-        )
+        self._results = ResultBuffer(job, self._states, self._returns_states or is_saved, aux_types)
         self._plan, workers = choose_plan(
             job,
             self._args,
@@ -228,7 +226,8 @@ class _EagerBatch:
     def _collect_host_aux(self, rows: Result) -> PyTree:
         """Return each run's `aux`: stacked if all are alike, and else in an array of objects."""
         aux = np.empty(len(rows.fun), object)
-        for run in np.flatnonzero(np.isfinite(rows.fun)).tolist():
+        has_value = np.isfinite(rows.fun).reshape(len(aux), -1).all(axis=1)
+        for run in np.flatnonzero(has_value).tolist():
             aux[run] = self._find_host_aux(rows, run)
         if self._shape == ():
             return aux[0]

@@ -36,9 +36,17 @@ def progress_bar(results: ResultBuffer, budget: int) -> Iterator[Callback]:
 def _draw(bar: tqdm, rows: Result, budget: int) -> None:
     """Count a run that has ended as 1, and any other as the fraction of its budget spent."""
     ended = rows.status != Status.RUNNING
-    feasible_values = rows.fun[(rows.violation == 0) & ~np.isnan(rows.fun)]
-    best_of = np.max if rows.maximize else np.min
-    best = f"{best_of(feasible_values):.6g}" if len(feasible_values) else "none"
     evaluations = tqdm.format_sizeof(int(np.sum(rows.nfev, dtype=np.int64)))
     bar.n = float(np.where(ended, 1, rows.nfev / budget).sum())
-    bar.set_postfix_str(f"{evaluations} evals, best {best}, {ended.sum()}/{len(ended)} runs")
+    bar.set_postfix_str(
+        f"{evaluations} evals, {_describe_best(rows)}, {ended.sum()}/{len(ended)} runs"
+    )
+
+
+def _describe_best(rows: Result) -> str:
+    """Return the best feasible value of any run, or the size of the largest front."""
+    if rows.front is not None:
+        return f"front of {rows.front.count.max()}"
+    feasible_values = rows.fun[(rows.violation == 0) & ~np.isnan(rows.fun)]
+    best_of = np.max if rows.maximize else np.min
+    return f"best {best_of(feasible_values):.6g}" if len(feasible_values) else "best none"

@@ -7,18 +7,20 @@ import numpy as np
 
 from jax_meabc import checks
 from jax_meabc.colony import Colony
-from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.runtime.plan import size_in_bytes
-from jax_meabc.solver.result import Result, Status, missing_value
+from jax_meabc.solver.job import Job
+from jax_meabc.solver.result import Front, Result, Status, missing_value
 
 SCALARS_PER_RESULT = 4  # about the room that a result's counters, value and status take, in floats
 GIB = 2**30
 
 
-def check_result_size(problem: Problem, runs: int, marks: int, state_bytes: int) -> None:
+def check_result_size(job: Job, runs: int, marks: int, state_bytes: int) -> None:
     """Refuse a batch whose results, with `state_bytes` of states, would be too large to hold."""
+    problem = job.problem
     floats_per_run = problem.dim + marks + SCALARS_PER_RESULT
+    floats_per_run += (job.front_size or 0) * (problem.dim + problem.objectives)
     needed = runs * floats_per_run * problem.dtype.itemsize + state_bytes
     if needed > checks.MAX_RESULT_BYTES:
         cures = ["split the batch"]
@@ -41,26 +43,31 @@ class ResultBuffer:
         paid: The number of points at which a `host` objective has been evaluated.
     """
 
-    def __init__(
-        self, problem: Problem, states: Colony, keep_state: bool, aux_types: PyTree
-    ) -> None:
+    def __init__(self, job: Job, states: Colony, keep_state: bool, aux_types: PyTree) -> None:
+        problem = job.problem
         runs = len(states.nfev)
         marks = 0 if states.history is None else states.history.shape[1]
-        check_result_size(problem, runs, marks, size_in_bytes(states) if keep_state else 0)
+        check_result_size(job, runs, marks, size_in_bytes(states) if keep_state else 0)
 
         # These return NumPy arrays for fields that `Result` declares as JAX's.
         def nans(*shape: int) -> PyTree:
             return np.full((runs, *shape), np.nan, problem.dtype)
 
-        def blank(like: np.ndarray) -> PyTree:
-            return np.full((runs, *like.shape), missing_value(like.dtype), like.dtype)
+        def blank_points(*shape: int) -> PyTree:
+            def blank(like: np.ndarray) -> np.ndarray:
+                return np.full((runs, *shape, *like.shape), missing_value(like.dtype), like.dtype)
+
+            return jax.tree.map(blank, problem._kinds.cast(jax.device_get(problem.lower)))
 
         def full(value: np.int32 | bool) -> PyTree:
             return np.full(runs, value)
 
+        front = None
+        if size := job.front_size:
+            front = Front(blank_points(size), nans(size, problem.objectives), full(np.int32(0)))
         self.rows = Result(
-            x=jax.tree.map(blank, problem._kinds.cast(jax.device_get(problem.lower))),
-            fun=nans(),
+            x=blank_points(),
+            fun=nans() if front is None else nans(problem.objectives),
             nfev=full(np.int32(0)),
             nit=full(np.int32(0)),
             njev=full(np.int32(0)),
@@ -71,6 +78,7 @@ class ResultBuffer:
             state=jax.tree.map(np.array, states) if keep_state else None,
             maximize=problem.maximize,
             aux=jax.tree.map(lambda like: np.zeros((runs, *like.shape), like.dtype), aux_types),
+            front=front,
         )
         self.paid = 0
         self._lock = threading.Lock()

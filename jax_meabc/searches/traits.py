@@ -1,19 +1,29 @@
 """What the solver and a portfolio ask about a phase, with the answers that suit most phases."""
 
 import functools
-from typing import ClassVar, Generic, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import Points
-from jax_meabc.evaluation.task import Task
+from jax_meabc.evaluation.task import Outputs, Task
 from jax_meabc.phases.phase import Phase, parts
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits
 
 State = TypeVar("State")
+
+
+class FoundFront(NamedTuple):
+    """The points that a search for several objectives keeps, on a leading axis."""
+
+    x: Array
+    objectives: Array  # as minimised
+    violation: Array
+    is_leader: Array  # whether no other point dominates it
+    balanced: Array  # the index of the leader to report as the run's answer
 
 
 class Traits(Generic[State]):
@@ -28,6 +38,7 @@ class Traits(Generic[State]):
 
     reads_vectors: ClassVar[bool] = False
     differentiates: ClassVar[bool] = False
+    _hears_initial_points: ClassVar[bool] = False  # whether `tell` gets the run's first blocks too
 
     @property
     def has_rounds(self) -> bool:
@@ -63,6 +74,15 @@ class Traits(Generic[State]):
     def _autodiff(self) -> bool | None:
         """Whether it takes JAX's derivatives from the run, as `autodiff` of `meabc_plus` says."""
         return False
+
+    @property
+    def _front_size(self) -> int | None:
+        """The most points on its Pareto front, or None if it is for one objective."""
+        return None
+
+    def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
+        """Return its front, as if it had also been told the points `x` that are done."""
+        raise NotImplementedError
 
     def _wants_derivatives(self, state: State, context: Context) -> ArrayLike:
         """Return whether only the first point of its block is to be evaluated, with derivatives."""

@@ -10,7 +10,7 @@ means "unknown", and agrees with anything. `host` functions are never called.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jax_meabc.model.box import Box
 from jax_meabc.model.from_aux import FromAux
 from jax_meabc.model.problem import Constraints, Function, Problem, as_tuple
 from jax_meabc.pytree import replace
+from jax_meabc.solver.front import find_front
 from jax_meabc.solver.job import Job
 from jax_meabc.tracing.traced_problem import calls_host, constraints
 
@@ -63,9 +64,23 @@ def verdict(job: Job, state: Colony, through_noise: Array | None = None) -> Verd
         known_values = jnp.where(sources.value < jnp.inf, sources.value, jnp.nan)
         points = joined(points, replace(sources, value=known_values))
     inside, agrees = check_points(task, points)
+    if problem.objectives > 1 and not problem.noisy and _is_checkable(problem.objective, problem):
+        agrees &= _front_agrees(job, state)
     if through_noise is not None and problem.noisy and _is_checkable(problem.objective, problem):
         agrees &= _replay_noise(task, state, through_noise)
     return Verdict(inside | (state.nfev == 0), agrees | (state.nfev == 0))
+
+
+def _front_agrees(job: Job, state: Colony) -> Array:
+    """Check each objective on the front. Their mean would hide a change in a small one."""
+    task = job.task
+    found = find_front(job, state)
+    stored = jnp.where(found.objectives < jnp.inf, found.objectives, jnp.nan)
+
+    def evaluate(x: Array) -> Array:
+        return cast(Array, task._measure_objective(x, None).objectives).T
+
+    return _evaluate_and_compare(evaluate, task.box, found.x, stored.T)[1]
 
 
 def check_points(task: Task, points: Points) -> Verdict:

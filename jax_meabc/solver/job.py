@@ -1,7 +1,7 @@
 """What a run is asked to do, checked once."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jax_meabc import checks
-from jax_meabc.algorithms import Algorithm, meabc, meabc_plus
+from jax_meabc.algorithms import Algorithm, meabc, meabc_pareto, meabc_plus
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.derivatives import find_modes
 from jax_meabc.evaluation.host import Host, Packer
@@ -21,7 +21,7 @@ from jax_meabc.phases.phase import parts
 from jax_meabc.pytree import AnyArray, PyTree, array_module, node, replace, static
 from jax_meabc.searches.agreement import NUM_INITIAL_STARTS
 from jax_meabc.searches.search import Search
-from jax_meabc.searches.traits import Traits, traits_within, uses_autodiff
+from jax_meabc.searches.traits import Traits, traits_of, traits_within, uses_autodiff
 from jax_meabc.tracing.traced_problem import anonymous, calls_host, functions
 
 DEFAULT_BUDGET = 200_000  # evaluations, as in the paper's study
@@ -51,12 +51,11 @@ class Job:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), not {problem!r:.60}")
         if algorithm is None:
-            has_variables = problem._stated_kinds is not None
-            needs_plus = has_variables or problem.least_squares or problem.objective is None
-            algorithm = _default_algorithm(needs_plus)
+            algorithm = _default_algorithm(_default_recipe(problem))
         if not isinstance(algorithm, Algorithm):
             raise TypeError(f"expected an algorithm such as meabc(), not {algorithm!r:.60}")
         _check_size(algorithm, problem.dim)
+        _check_objectives(problem, algorithm, patience)
         patience = checks.MAX_EVALS if patience is None else checks.count("patience", patience, 1)
         cast = functools.partial(_cast_setting, problem.dtype)
         return cls(problem, jax.tree.map(cast, algorithm), cast(patience))
@@ -66,6 +65,11 @@ class Job:
         """The problem as the algorithm's phases see it."""
         task = Task.of(self.problem, self.algorithm.penalty)
         return replace(task, width=self.algorithm.width, detailed=self._is_detailed)
+
+    @property
+    def front_size(self) -> int | None:
+        """The rows of a result's front, or None with one objective."""
+        return traits_of(self.algorithm.search)._front_size
 
     def task_with_derivatives(self, is_told: bool = False) -> Task:
         """Return `task`, with the modes in which the searches may differentiate each function.
@@ -207,9 +211,36 @@ def _check_size(algorithm: Algorithm, dim: int) -> None:
         check("width", width, "use a smaller width")
 
 
+def _check_objectives(problem: Problem, algorithm: Algorithm, patience: ArrayLike | None) -> None:
+    """Refuse an algorithm or a setting that does not suit the number of objectives."""
+    if problem.objectives == 1:
+        if any(traits._front_size for traits in traits_within(algorithm.phases)):
+            raise ValueError(
+                f"{algorithm.name} is for several objectives; pass Problem(..., objectives=m), or "
+                "use meabc_plus()"
+            )
+        return
+    if traits_of(algorithm.search)._front_size is None:
+        raise ValueError(
+            f"{algorithm.name} is for one objective, but this problem has {problem.objectives}; "
+            "use meabc_pareto()"
+        )
+    for name, setting in (("patience", patience), ("penalty", algorithm.penalty)):
+        if setting is not None:
+            raise ValueError(f"{name} has no meaning with several objectives; drop it")
+
+
+def _default_recipe(problem: Problem) -> Callable[[], Algorithm]:
+    if problem.objectives > 1:
+        return meabc_pareto
+    has_variables = problem._stated_kinds is not None
+    needs_plus = has_variables or problem.least_squares or problem.objective is None
+    return meabc_plus if needs_plus else meabc
+
+
 @functools.cache
-def _default_algorithm(needs_plus: bool) -> Algorithm:
-    return meabc_plus() if needs_plus else meabc()
+def _default_algorithm(recipe: Callable[[], Algorithm]) -> Algorithm:
+    return recipe()
 
 
 def _cast_setting(dtype: np.dtype, value: ArrayLike) -> Array:

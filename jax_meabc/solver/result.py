@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jax_meabc.colony import Colony
 from jax_meabc.pytree import PyTree, is_traced, node, replace, static
+from jax_meabc.solver.indicator import r2_indicator
 
 # How much of a point is printed.
 MAX_PRINTED_NUMBERS = 12  # of one array
@@ -62,11 +63,28 @@ def describe_status(status: ArrayLike, messages: dict[Status, str] = MESSAGES) -
 
 
 @node
+class Front:
+    """The trade-offs that a run has found between several objectives.
+
+    Attributes:
+        x, fun: Points in the structure of the bounds, and their values, on a leading axis. They
+            are in ascending order of the first objective.
+        count: The first `count` rows are feasible, and none of them dominates another. The rest
+            are padding: NaN, or the least integer.
+    """
+
+    x: PyTree
+    fun: Array
+    count: Array
+
+
+@node
 class Result:
     """The outcome of a run, or of a batch with a leading axis on every leaf.
 
     Attributes:
-        x, fun: The best point, in the structure of the bounds, and its value.
+        x, fun: The best point, in the structure of the bounds, and its value. With several
+            objectives, the most balanced member of the front, and its values.
         nfev, nit: The evaluations and cycles made.
         success: Whether `x` is finite, feasible and, if there is a target, at it.
         status: A `Status` code; `message` puts it in words.
@@ -76,6 +94,7 @@ class Result:
         maximize: Whether the problem sought the largest value.
         aux: With `has_aux=True`, what the objective returned beside its value at `x`.
         njev: How many of the `nfev` evaluations also took JAX's derivatives.
+        front: With several objectives, their trade-offs; else None.
     """
 
     x: PyTree
@@ -87,9 +106,10 @@ class Result:
     violation: Array
     history: Array
     state: Colony | None
-    maximize: bool = static()
+    maximize: bool | tuple[bool, ...] = static()
     aux: PyTree = None
     njev: Array | None = None
+    front: Front | None = None
 
     @property
     def message(self) -> Any:
@@ -98,17 +118,24 @@ class Result:
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> "Result":
         """Select runs of a batch, as NumPy would index its leading axes."""
-        if np.ndim(self.fun) == 0:
+        if np.ndim(self.status) == 0:
             raise TypeError("this is the result of one run; read its fields, such as result.x")
         if isinstance(index, int) and not -len(self.fun) <= index < len(self.fun):
             raise IndexError(f"there is no run {index} in a batch of {len(self.fun)}")
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def best(self) -> "Result":
-        """Return the best run of a batch: the least violation, then the best value."""
-        value = -np.ravel(self.fun) if self.maximize else np.ravel(self.fun)
+        """Return the best run of a batch: the least violation, then the best value.
+
+        Fronts are compared by the R2 indicator, over the ranges that they span together.
+        """
+        if self.front is None:
+            value = -np.ravel(self.fun) if self.maximize else np.ravel(self.fun)
+        else:
+            fronts = np.where(self.maximize, -1, 1) * np.asarray(self.front.fun)
+            value = r2_indicator(fronts.reshape(-1, *fronts.shape[-2:]))
         first = np.lexsort((value, np.ravel(self.violation)))[0]
-        index = np.unravel_index(first, np.shape(self.fun))
+        index = np.unravel_index(first, np.shape(self.status))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
 
     def __repr__(self) -> str:
@@ -117,7 +144,7 @@ class Result:
             return f"Result(fun={self.fun!r}, ...)"
         if np.size(self.fun) == 0 or np.dtype(self.status.dtype).kind != "i":
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
-        rows = _describe_batch(self) if np.ndim(self.fun) else _describe_run(self)
+        rows = _describe_batch(self) if np.ndim(self.status) else _describe_run(self)
         width = max(map(len, rows))
         return "\n".join(f"{name:>{width}}: {text}" for name, text in rows.items())
 
@@ -145,7 +172,7 @@ def _format_array(array: ArrayLike) -> str:
     )
 
 
-def _format_point(x: PyTree) -> str:
+def format_point(x: PyTree) -> str:
     """Return a point on one line, with the name of each leaf if it is a tree."""
     if hasattr(x, "shape"):
         return _format_array(x)
@@ -158,9 +185,21 @@ def _format_point(x: PyTree) -> str:
     return ", ".join(parts)
 
 
+def _describe_front(front: Front) -> str:
+    """Return the size of one run's front, and the range of each objective on it."""
+    fun = np.asarray(front.fun)[: int(front.count)]
+    if not len(fun):
+        return "empty"
+    ranges = ", ".join(f"{values.min():.4g} to {values.max():.4g}" for values in fun.T)
+    return f"{len(fun):,} point{'s' * (len(fun) > 1)}, over {ranges}"
+
+
 def _describe_solution(run: Result, prefix: str = "") -> dict[str, str]:
     """Return the printed rows, by label, for a run's value, point and any violation."""
-    rows = {f"{prefix}fun": f"{float(run.fun):.10g}", f"{prefix}x": _format_point(run.x)}
+    fun = f"{float(run.fun):.10g}" if run.front is None else _format_array(run.fun)
+    rows = {f"{prefix}fun": fun, f"{prefix}x": format_point(run.x)}
+    if run.front is not None:
+        rows[f"{prefix}front"] = _describe_front(run.front)
     if run.violation > 0:
         rows["violation"] = f"{float(run.violation):.3g}"
     return rows
@@ -179,10 +218,11 @@ def _describe_batch(batch: Result) -> dict[str, str]:
     """Return the printed rows, by label, for a batch."""
     success = np.ravel(batch.success)
     endings = collections.Counter(np.ravel(batch.message))
+    median = {} if batch.front else {"median fun": f"{np.median(np.asarray(batch.fun)):.10g}"}
     return {
         "success": f"{success.sum():,} of {success.size:,} runs ({success.mean():.1%})",
         **_describe_solution(batch.best(), "best "),
-        "median fun": f"{np.median(np.asarray(batch.fun)):.10g}",
+        **median,
         "mean nfev": f"{np.mean(np.asarray(batch.nfev)):,.0f}",
         "endings": "; ".join(f"{count:,} {message}" for message, count in endings.most_common()),
     }

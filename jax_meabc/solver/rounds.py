@@ -26,6 +26,7 @@ from jax_meabc.searches.agreement import RestartAgreement
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, round_width
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
 from jax_meabc.searches.search import RoundPhase, rank_block, wants_derivatives
+from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import history
 from jax_meabc.solver.slack import initial_slack, tighten_slack
 
@@ -158,8 +159,11 @@ def finish_block(
         batch = batch._replace(agreement=rule.compare(batch.best, colony.best, task.box))
 
     no_final_value = jnp.full_like(colony.best.value, jnp.inf)
+    num_unheard = (
+        0 if traits_of(search)._hears_initial_points else _num_initial_blocks(colony, task)
+    )
     colony, final_value = lax.cond(
-        pending.number < _num_initial_blocks(colony, task),
+        pending.number < num_unheard,
         lambda colony: (colony, no_final_value),
         lambda colony: search.absorb(colony, batch, task),
         colony,

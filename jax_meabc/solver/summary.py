@@ -11,6 +11,7 @@ from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import flatten
 from jax_meabc.pytree import PyTree
 from jax_meabc.solver import history
+from jax_meabc.solver.front import report_front
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
 from jax_meabc.solver.stopping import (
@@ -55,10 +56,15 @@ def summarise(job: Job, colony: Colony) -> Result:
     is_usable = (best.value < jnp.inf) & ~is_unbounded & (violation == 0) & (colony.nfev > 0)
     states = colony.memory.values()
     derivative_counts = [state.njev for state in states if isinstance(state, CountsDerivatives)]
-    x = task.box.unflatten(best.x)
+    front = None
+    flat_x = best.x
+    fun = task.sign * best.value
+    if job.problem.objectives > 1:
+        front, flat_x, fun = report_front(job, colony)
+    x = task.box.unflatten(flat_x)
     return Result(
         x=x,
-        fun=task.sign * best.value,
+        fun=fun,
         nfev=colony.nfev,
         nit=colony.nit,
         success=is_usable if job.problem.target is None else is_usable & at_target,
@@ -69,6 +75,7 @@ def summarise(job: Job, colony: Colony) -> Result:
         maximize=job.problem.maximize,
         aux=aux_at(task, x),
         njev=sum(derivative_counts, jnp.int32(0)),
+        front=front,
     )
 
 

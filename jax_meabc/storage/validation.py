@@ -66,7 +66,9 @@ def audit_states(job: Job, args: PyTree, states: Colony) -> audit.Verdict:
         array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
         return array.reshape(-1, *array.shape[num_batch_axes:])
 
-    states = replace(states, memory={}, history=None)  # which the audit does not read
+    states = replace(states, history=None)
+    if job.problem.objectives == 1:  # the audit reads the memory only for a front
+        states = replace(states, memory={})
     args, states = jax.tree.map(flatten_batch_axes, (args, states))
     return jax.device_get(_audit_runs(job.anonymous, args, states))
 

@@ -195,6 +195,8 @@ def _resolve_problems(
             entry = _StudyProblem(benchmark.problem(), float(benchmark.optimum), built_in=True)
         else:
             target = Job.of(given, None).problem.target  # `Job.of` refuses what is no `Problem`
+            if given.objectives > 1:
+                raise ValueError(f"a study is of single objectives, but {name!r} has several")
             optimum = optima.get(name, 0.0 if target is None else target)
             optimum = float(optimum) if math.isfinite(optimum) else 0.0
             entry = _StudyProblem(given, optimum, built_in=False)

@@ -4,6 +4,7 @@ matplotlib is optional, so it is imported only when one is drawn.
 """
 
 import importlib.util
+import itertools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -151,4 +152,21 @@ def batch_convergence(
     measure = "best value" if optimum is None else "best value − optimum"
     panel.set(title=_escape_mathtext(title), xlabel="evaluations", ylabel=measure)
     panel.legend(frameon=False)
+    return figure
+
+
+def front(run: Result, title: str) -> "Figure":
+    """Plot one run's front, with a panel for each pair of objectives."""
+    assert run.front is not None
+    values = np.asarray(run.front.fun)[: int(run.front.count)]
+    pairs = list(itertools.combinations(range(values.shape[1]), 2))
+    columns = math.ceil(math.sqrt(len(pairs)))
+    figure, panels = _make_panels(len(pairs), columns, width=3.5, height=3.2)
+    for panel, (i, j) in zip(panels, pairs, strict=True):
+        panel.plot(values[:, i], values[:, j], ".", label="front")
+        if len(values):
+            panel.plot(run.fun[i], run.fun[j], "*", markersize=12, label="balanced member")
+        panel.set(xlabel=f"objective {i + 1}", ylabel=f"objective {j + 1}")
+    panels[0].legend(frameon=False)
+    figure.suptitle(_escape_mathtext(title))
     return figure

@@ -104,6 +104,8 @@ def attach_derivatives(job: Job, result: Result) -> Result:
         return solution, _compute_tangents(program_at, solution, violation, theta, d_theta)
 
     solution = identity(theta, Solution(x, result.fun, result.history), result.violation)
+    if result.front is not None:  # the rule is there only to refuse
+        return result
     point = jax.tree.map(  # that of a run that never started stays NaN
         lambda old, new: jnp.where(result.nfev > 0, new, old),
         result.x,
@@ -136,6 +138,7 @@ def _check_differentiable(job: Job) -> None:
     reasons = {
         "a host function, which JAX cannot differentiate": job.on_host,
         "a noisy objective": job.problem.noisy,
+        "several objectives": job.problem.objectives > 1,
     }
     for reason, applies in reasons.items():
         if applies:
