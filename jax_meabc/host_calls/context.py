@@ -171,9 +171,8 @@ class HostContext:
         """Warn of skipped exceptions and, for new runs, of values that the dtype cannot hold."""
         for evaluator in self.evaluators.values():
             if is_new:  # a continued run may rightly begin with nearly equal values
-                warn_of_lossy_values(
-                    "the objective's values", evaluator.first_values, self._job.problem.dtype
-                )
+                for values in np.transpose(evaluator.first_values):  # of each objective
+                    warn_of_lossy_values("the objective's values", values, self._job.problem.dtype)
             if evaluator.num_skipped:
                 how_many = f"{evaluator.num_skipped:,} of {evaluator.num_evals:,} points"
                 warn_of_skipped(evaluator, how_many)

@@ -11,11 +11,17 @@ import jax
 import numpy as np
 
 from jax_meabc.evaluation.host import Host, Packer, Request
-from jax_meabc.evaluation.outputs import INDEX_CURE, count_residuals, is_index_error, split_aux
+from jax_meabc.evaluation.outputs import (
+    INDEX_CURE,
+    count_residuals,
+    is_index_error,
+    real_leaves,
+    split_aux,
+)
 from jax_meabc.evaluation.packers import ObjectivePacker
 from jax_meabc.host_calls.residual_counts import CountedResiduals, ResidualCounts
 from jax_meabc.host_calls.workers import Failure, Inputs, StopSignal, map_unordered
-from jax_meabc.model.arrays import as_array, as_plain
+from jax_meabc.model.arrays import as_array
 from jax_meabc.pytree import PyTree, as_numpy
 
 HASH_BYTES = 16  # checkpoints store these hashes, so the way to compute them must not change
@@ -86,7 +92,7 @@ class HostEvaluator:
         num_evals: The points at which the function has returned, or its exception was handled.
         num_skipped: The exceptions that became NaN.
         first_skipped: The first of those.
-        first_values: The first values of a scalar objective, before they were cast.
+        first_values: The objective's values at the first points, before they were cast.
     """
 
     def __init__(
@@ -112,18 +118,14 @@ class HostEvaluator:
         self.num_evals = 0
         self.num_skipped = 0
         self.first_skipped: BaseException | None = None
-        self.first_values: list[float] = []
+        self.first_values: list[np.ndarray] = []
 
         self._stop = stop
         self._memoizes = memoizes
         self._residual_counts = residual_counts
         self._failed_row = packer.blank
         self._is_least_squares = isinstance(packer, ObjectivePacker) and packer.least_squares
-        self._is_scalar_objective = (
-            isinstance(packer, ObjectivePacker)
-            and not packer.least_squares
-            and packer.objectives == 1
-        )
+        self._gives_values = isinstance(packer, ObjectivePacker) and not packer.least_squares
         self._row_is_value = packer == ObjectivePacker(detailed=packer.detailed)
 
     def new_block(self, request: Request) -> Block:
@@ -226,8 +228,9 @@ class HostEvaluator:
                 block.fits[row] = CountedResiduals(
                     count_residuals(value), float(block.table[row, 0])
                 )
-            elif self._is_scalar_objective and len(self.first_values) < NUM_FIRST_VALUES:
-                self.first_values.append(float(np.ravel(as_plain(value))[0]))
+            elif self._gives_values and len(self.first_values) < NUM_FIRST_VALUES:
+                leaves = real_leaves(value, "the objective")
+                self.first_values.append(np.concatenate(leaves, axis=None).astype(float))
 
         block.todo[row] = False
         self.num_evals += 1

@@ -144,6 +144,8 @@ class Problem:
         """Return a copy with some arguments changed, checked like a new problem."""
         stated = {field.name: getattr(self, field.name) for field in dataclasses.fields(Problem)}
         del stated["_stated_kinds"]
+        if isinstance(self.maximize, tuple) and len(set(self.maximize)) == 1:
+            stated["maximize"] = self.maximize[0]  # which suits any number of objectives
         is_restated = holds_variables(changes.get("lower"))
         if self._stated_kinds is None and not is_restated:
             return Problem(**(stated | changes))
@@ -203,12 +205,14 @@ def _checked_variables(
 def _checked_senses(maximize: bool | Sequence[bool], objectives: int) -> bool | tuple[bool, ...]:
     """Return whether to maximise: a flag for one objective, and else a tuple with one for each."""
     flags = np.asarray(maximize)
-    if flags.dtype.kind in "SU" or flags.shape not in ((), (objectives,)):
+    if flags.ndim == 0:
+        flags = np.full(objectives, bool(maximize))
+    if flags.shape != (objectives,) or not set(flags.tolist()) <= {False, True}:
         raise ValueError(
             f"maximize must be True or False, or one of those for each objective, not "
             f"{maximize!r:.60}; this problem has objectives={objectives}"
         )
-    senses = tuple(map(bool, np.broadcast_to(flags, objectives)))
+    senses = tuple(map(bool, flags))
     return senses if objectives > 1 else senses[0]
 
 

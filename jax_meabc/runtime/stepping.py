@@ -86,11 +86,12 @@ def tell(
     _check_state_in_rounds(state, job)
     given = as_rows(values, problem, round_width_for(job.algorithm.width, problem))
     output, aux = given if problem.has_aux else (given, None)
-    is_scalar = problem.objectives == 1 and not problem.least_squares
     # The first points are spread over the box. Later ones may rightly give nearly equal values.
-    if not is_traced(state) and is_scalar and np.asarray(state.nfev) == 0:
+    if not is_traced(state) and not problem.least_squares and np.asarray(state.nfev) == 0:
         for leaf in jax.tree.leaves(output):
-            warn_of_lossy_values("the values given to tell", leaf, problem.dtype)
+            columns = [leaf] if leaf.size == len(leaf) else leaf.reshape(len(leaf), -1).T
+            for values in columns:  # of each objective
+                warn_of_lossy_values("the values given to tell", values, problem.dtype)
     one_aux = jax.tree.map(lambda rows: rows.update(shape=rows.shape[1:]), plain_types(aux))
     return _tell(
         replace(job, problem=trace_problem(problem, uses_autodiff(job.algorithm.phases), one_aux)),

@@ -26,7 +26,8 @@ from jax_meabc.model.box import Box
 from jax_meabc.model.from_aux import FromAux
 from jax_meabc.model.problem import Constraints, Function, Problem, as_tuple
 from jax_meabc.pytree import replace
-from jax_meabc.solver.front import find_front
+from jax_meabc.searches.traits import FoundFront
+from jax_meabc.solver.front import as_points, find_front
 from jax_meabc.solver.job import Job
 from jax_meabc.tracing.traced_problem import calls_host, constraints
 
@@ -64,23 +65,29 @@ def verdict(job: Job, state: Colony, through_noise: Array | None = None) -> Verd
         known_values = jnp.where(sources.value < jnp.inf, sources.value, jnp.nan)
         points = joined(points, replace(sources, value=known_values))
     inside, agrees = check_points(task, points)
-    if problem.objectives > 1 and not problem.noisy and _is_checkable(problem.objective, problem):
-        agrees &= _front_agrees(job, state)
+    if problem.objectives > 1:
+        front_is_inside, front_agrees = _check_front(task, find_front(job, state))
+        inside &= front_is_inside
+        agrees &= front_agrees
     if through_noise is not None and problem.noisy and _is_checkable(problem.objective, problem):
         agrees &= _replay_noise(task, state, through_noise)
     return Verdict(inside | (state.nfev == 0), agrees | (state.nfev == 0))
 
 
-def _front_agrees(job: Job, state: Colony) -> Array:
-    """Check each objective on the front. Their mean would hide a change in a small one."""
-    task = job.task
-    found = find_front(job, state)
+def _check_front(task: Task, found: FoundFront) -> Verdict:
+    """Check a front's points, and each objective: their mean would hide a change in a small one."""
+    points = as_points(found)
+    known_values = jnp.where(points.value < jnp.inf, points.value, jnp.nan)
+    inside, agrees = check_points(task, replace(points, value=known_values))
+    if task.problem.noisy or not _is_checkable(task.problem.objective, task.problem):
+        return Verdict(inside, agrees)
     stored = jnp.where(found.objectives < jnp.inf, found.objectives, jnp.nan)
 
     def evaluate(x: Array) -> Array:
         return cast(Array, task._measure_objective(x, None).objectives).T
 
-    return _evaluate_and_compare(evaluate, task.box, found.x, stored.T)[1]
+    _, each_agrees = _evaluate_and_compare(evaluate, task.box, found.x, stored.T)
+    return Verdict(inside, agrees & each_agrees)
 
 
 def check_points(task: Task, points: Points) -> Verdict:

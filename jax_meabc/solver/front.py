@@ -6,6 +6,7 @@ from jax import Array
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import Points, in_order, ranks, take
+from jax_meabc.evaluation.task import Task
 from jax_meabc.pytree import PyTree, select
 from jax_meabc.searches.traits import FoundFront, traits_of
 from jax_meabc.solver.job import Job
@@ -20,15 +21,16 @@ def find_front(job: Job, colony: Colony) -> FoundFront:
     return traits_of(job.algorithm.search)._find_front(colony, pending.x, pending.outputs, is_done)
 
 
-def report_front(job: Job, colony: Colony) -> tuple[Front, Array, Array]:
-    """Return the front, and the flat point and the values of its balanced member.
+def as_points(found: FoundFront) -> Points:
+    """Return the points with the mean of their objectives as the value, as `Outputs` has it."""
+    mean = (found.objectives / found.objectives.shape[1]).sum(axis=1)
+    return Points(found.x, mean, found.violation)
 
-    With no feasible point, that member is one of those with the least violation.
-    """
-    task = job.task
-    found = find_front(job, colony)
+
+def report_front(task: Task, found: FoundFront, has_started: Array) -> Front:
+    """Return the feasible leaders, in the user's units and structure."""
     fun = found.objectives * task._signs[None]
-    is_member = found.is_leader & (found.violation == 0) & (colony.nfev > 0)
+    is_member = found.is_leader & (found.violation == 0) & has_started
     members_first = Points(found.x, fun[:, 0], (~is_member).astype(fun.dtype))
     order = in_order(ranks(members_first), len(fun))
 
@@ -37,5 +39,4 @@ def report_front(job: Job, colony: Colony) -> tuple[Front, Array, Array]:
         return take(select(is_member, rows, padding), order)
 
     x, sorted_fun = jax.tree.map(sort_and_pad, (task.box.unflatten(found.x), fun))
-    front = Front(x, sorted_fun, is_member.sum(dtype=jnp.int32))
-    return front, take(found.x, found.balanced), take(fun, found.balanced)
+    return Front(x, sorted_fun, is_member.sum(dtype=jnp.int32))

@@ -1,7 +1,9 @@
 """The `Result` of a run as it stands."""
 
+import functools
 from typing import Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +13,7 @@ from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import flatten
 from jax_meabc.pytree import PyTree
 from jax_meabc.solver import history
-from jax_meabc.solver.front import report_front
+from jax_meabc.solver.front import as_points, find_front, report_front
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
 from jax_meabc.solver.stopping import (
@@ -33,9 +35,19 @@ class CountsDerivatives(Protocol):
 def summarise(job: Job, colony: Colony) -> Result:
     """Return the result of a run, in the user's units and structure."""
     task = job.task
-    best = colony.answer
+    if job.problem.objectives == 1:
+        front = None
+        best = colony.answer
+        fun = task.sign * best.value
+        is_unbounded = (best.value == -jnp.inf) | _is_at_infinity(task, best.x)
+    else:
+        found = find_front(job, colony)
+        front = report_front(task, found, has_started=colony.nfev > 0)
+        best = as_points(found)[found.balanced]
+        fun = task._signs * found.objectives[found.balanced]
+        is_distant = jax.vmap(functools.partial(_is_at_infinity, task))(found.x)
+        is_unbounded = jnp.any(is_distant & found.is_leader)
     violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
-    is_unbounded = (best.value == -jnp.inf) | _is_at_infinity(task, best.x)
     at_target = has_reached_target(job, colony)
 
     conditions = {  # the first that holds gives the status
@@ -56,12 +68,7 @@ def summarise(job: Job, colony: Colony) -> Result:
     is_usable = (best.value < jnp.inf) & ~is_unbounded & (violation == 0) & (colony.nfev > 0)
     states = colony.memory.values()
     derivative_counts = [state.njev for state in states if isinstance(state, CountsDerivatives)]
-    front = None
-    flat_x = best.x
-    fun = task.sign * best.value
-    if job.problem.objectives > 1:
-        front, flat_x, fun = report_front(job, colony)
-    x = task.box.unflatten(flat_x)
+    x = task.box.unflatten(best.x)
     return Result(
         x=x,
         fun=fun,

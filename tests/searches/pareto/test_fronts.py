@@ -172,3 +172,35 @@ def test_a_front_has_no_derivative(wrap):
 
     with pytest.raises(TypeError, match="several objectives"):
         jax.grad(wrap(least))(0.0)
+
+
+def test_resuming_under_a_constraint_that_cuts_only_the_front_is_refused():
+    def hole(x, radius):  # around the end at 0, far from the best mean and the first points
+        return radius - jnp.linalg.norm(x)
+
+    problem = cube(lambda x, _: two_centres(x), objectives=2, inequalities=hole, args=0.0)
+    state = jm.run(0, problem, SMALL, max_evals=1000).state
+    assert np.linalg.norm(state.sources.x, axis=1).min() > 0.2
+    with pytest.raises(ValueError, match="does not give"):
+        jm.resume(state, problem.replace(args=0.2), SMALL, max_evals=1100)
+
+
+def test_a_front_without_end_is_unbounded():
+    problem = jm.Problem(lambda x: (-x, x**2), jm.Real(-np.inf, np.inf, scale=1), objectives=2)
+    result = jm.run(0, problem, SMALL, max_evals=20_000)
+    assert (result.success, result.status) == (False, jm.Status.UNBOUNDED)
+
+
+def test_senses_are_flags_and_survive_a_change_of_number():
+    assert PROBLEM.replace(objectives=1).maximize is False
+    with pytest.raises(ValueError, match="True or False"):
+        PROBLEM.replace(maximize=(1, -1))
+
+
+def test_an_objective_that_float32_would_flatten_gets_a_warning():
+    def simulate(x):
+        return float(x[1]), 1e9 + float(x[0])
+
+    problem = jm.Problem(jm.host(simulate), np.zeros(2, "f4"), np.ones(2, "f4"), objectives=2)
+    with pytest.warns(Warning, match="the objective's values"):
+        jm.run(0, problem, SMALL, max_evals=20)
