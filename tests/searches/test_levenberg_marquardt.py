@@ -93,7 +93,8 @@ def test_a_batch_with_an_integer_and_a_reverse_mode_rule(vectorize):
     )
     frequencies = np.arange(1, 9)
     data = 3 * np.sin(frequencies[:, None] * t)
-    result = jm.run_batch(keys(8), problem, RECIPE, args=data, vectorize=vectorize)
+    recipe = jm.levenberg_marquardt(effort=4)  # at effort 1, one run in fifty misses its frequency
+    result = jm.run_batch(keys(8), problem, recipe, args=data, vectorize=vectorize)
     np.testing.assert_allclose(result.x, np.stack([np.full(8, 1.5), frequencies], axis=1))
 
 
