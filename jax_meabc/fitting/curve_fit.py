@@ -22,7 +22,7 @@ from jax_meabc.fitting.parameters import BoundsLike, StartLike, checked_paramete
 from jax_meabc.model.arrays import X64_CURE
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
-from jax_meabc.runtime.batch import Interrupted
+from jax_meabc.runtime.batch import return_or_raise
 from jax_meabc.scipy_adapter.options import RandomSource, resolve_seed
 from jax_meabc.solver import keys
 from jax_meabc.solver.job import Job
@@ -134,7 +134,7 @@ def curve_fit(
             call = check_call(precision)
             if not is_traced(call.objective):  # under `grad`, the model may close over a tracer
                 estimates, error = fit_in_blocks(call, progress)
-                fit = _hand_over(Fit._of(f, call, estimates), error)
+                fit = return_or_raise(Fit._of(f, call, estimates), error)
                 scipy_options.warn_as_scipy_does(fit)
                 return scipy_options.as_full_output(fit) if scipy.full_output else fit
 
@@ -185,13 +185,3 @@ def _check_model(f: Callable[..., Leaf], model: Model, data: Data) -> None:
             "jnp.where in place of `if`. To keep it as it is, pass jax_meabc.host(f)",
             stacklevel=4,
         )
-
-
-def _hand_over(fit: Fit, error: BaseException | None) -> Fit:
-    """Return the fit, or raise the error that cut it short, with the fit as its `result`."""
-    if error is None:
-        return fit
-    if isinstance(error, KeyboardInterrupt):
-        raise Interrupted(fit) from None
-    vars(error)["result"] = fit
-    raise error

@@ -21,7 +21,7 @@ from jax_meabc.checks import MAX_EVALS
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.host import Host
 from jax_meabc.host_calls.context import HostContext
-from jax_meabc.pytree import PyTree, is_key, replace
+from jax_meabc.pytree import PyTree, T, is_key, replace
 from jax_meabc.runtime.autosave import Autosaver
 from jax_meabc.runtime.caches import stored_jit
 from jax_meabc.runtime.driver import Callback, Driver, Schedule
@@ -54,6 +54,16 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Any) -> None:
         super().__init__("what was found so far is in this exception's `result`")
         self.result = result
+
+
+def return_or_raise(result: T, error: BaseException | None) -> T:
+    """Return the result, or raise the error that cut it short, with that as its `result`."""
+    if error is None:
+        return result
+    if isinstance(error, KeyboardInterrupt):
+        raise Interrupted(result) from None
+    vars(error)["result"] = result
+    raise error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,15 +137,7 @@ def _finish_eagerly(
         batch = _EagerBatch(job, args, states, options, autosaver, mesh)
         batch.advance()
         result = batch.summarise()
-    result = _put_on_device(job, result, batch_shape)
-
-    error = batch.error
-    if error is None:
-        return result
-    if isinstance(error, KeyboardInterrupt):
-        raise Interrupted(result) from None
-    vars(error)["result"] = result
-    raise error
+    return return_or_raise(_put_on_device(job, result, batch_shape), batch.error)
 
 
 class _EagerBatch:

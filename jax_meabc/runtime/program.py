@@ -89,6 +89,7 @@ def compile_program(
     if as_one_kernel:
         options = backend.one_kernel_options()
         jitted = jit(shard(backend.as_one_kernel(function)), compiler_options=options)
+        # XLA refuses some objectives, and may drop an option. Either costs only speed.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return jitted.lower(*inputs).compile()
     return jit(shard(function)).lower(*inputs).compile()
