@@ -24,22 +24,30 @@ jax.config.update("jax_enable_x64", False)
 
 SEEDS = jax.ShapeDtypeStruct((1024,), np.int32)
 PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
-CEILINGS = {"meabc": 0.9, "meabc_plus": 2.5}  # launches for each evaluation
+TWO_OBJECTIVES = PROBLEM.replace(
+    objective=lambda x: (rosenbrock(jnp, x), jnp.sum(x**2)), objectives=2
+)
+CEILINGS = {"meabc": 0.9, "meabc_plus": 2.5, "meabc_pareto": 9}  # launches for each evaluation
 PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
 UNAVAILABLE = 77  # the exit code
+
+
+def problem_for(name):
+    return PROBLEM if name in jm.algorithms.RECIPES else TWO_OBJECTIVES
 
 
 def stepping(name):
     """One cycle of all the runs, the shapes of its inputs, and its evaluations for each run."""
     algorithm = jm.algorithms.get(name)
-    step = jax.vmap(lambda state: jm.step(state, PROBLEM, algorithm))
-    states = jax.eval_shape(jax.vmap(lambda seed: jm.init(seed, PROBLEM, algorithm)), SEEDS)
+    problem = problem_for(name)
+    step = jax.vmap(lambda state: jm.step(state, problem, algorithm))
+    states = jax.eval_shape(jax.vmap(lambda seed: jm.init(seed, problem, algorithm)), SEEDS)
     return step, states, algorithm.cost - (algorithm.search is None)  # a scout is rare
 
 
 def running(name):
     """The whole run. Its loop makes `CYCLES_PER_TEST` cycles in each trip."""
-    run = jax.vmap(lambda seed: jm.run(seed, PROBLEM, jm.algorithms.get(name)).x)
+    run = jax.vmap(lambda seed: jm.run(seed, problem_for(name), jm.algorithms.get(name)).x)
     return run, SEEDS, CYCLES_PER_TEST * stepping(name)[2]
 
 
@@ -103,7 +111,8 @@ def main():
     peers = list(PEERS) if importlib.util.find_spec("evosax") else []
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cards", nargs="+", default=list(cuda_compiler.CARDS))
-    parser.add_argument("--algorithms", nargs="+", default=[*jm.algorithms.RECIPES, *peers])
+    names = [*jm.algorithms.RECIPES, "meabc_pareto", *peers]
+    parser.add_argument("--algorithms", nargs="+", default=names)
     parser.add_argument("--fits", action="store_true", help="count curve_fit instead")
     options = parser.parse_args()
     try:

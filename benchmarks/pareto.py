@@ -169,7 +169,7 @@ def peer_run(peer, name, seed):
 
     case = load(name)
     if peer == "pymoo NSGA-II":
-        algorithm = pymoo_algorithm("NSGA-II", case.n_obj)
+        algorithm = pymoo_algorithm("NSGA-II", case.n_obj, offspring=SIZE)  # its fastest
         minimize(case, algorithm, ("n_evals", BUDGETS[-1]), seed=seed)
         return
     generations = BUDGETS[-1] // SIZE - 1

@@ -1,7 +1,7 @@
 """Each solver for several objectives, as `solve(case, seed, budgets)`.
 
-It returns the values of its feasible members after each budget. All keep 100, and run at their
-defaults, which for pymoo's are those of their papers.
+It returns the values of its feasible members after each budget. All keep 100. The peers run at
+their defaults, but for the settings below, which did better on ZDT and DTLZ.
 """
 
 import functools
@@ -12,6 +12,9 @@ import numpy as np
 import jax_meabc as jm
 
 SIZE = 100
+OFFSPRING = 25  # in each of pymoo's generations, as in ours; its default of 100 converges later
+MOEAD_SETTINGS = {"CR": 0.2, "F": 1.0}  # the best of six pairs
+MAX_SMS_OBJECTIVES = 3  # with five, one run takes over 20 minutes
 
 
 def ours(case, seed, budgets):
@@ -37,15 +40,18 @@ def _directions(objectives):
     return get_reference_directions("energy", objectives, SIZE, seed=1)
 
 
-def pymoo_algorithm(name, objectives):
+def pymoo_algorithm(name, objectives, offspring=OFFSPRING):
     from pymoo.algorithms.moo import nsga2, nsga3, sms
 
+    sizes = {"pop_size": SIZE, "n_offsprings": offspring}
     if name == "NSGA-III":
-        return nsga3.NSGA3(_directions(objectives), pop_size=SIZE)
-    return {"NSGA-II": nsga2.NSGA2, "SMS-EMOA": sms.SMSEMOA}[name](pop_size=SIZE)
+        return nsga3.NSGA3(_directions(objectives), **sizes)
+    return {"NSGA-II": nsga2.NSGA2, "SMS-EMOA": sms.SMSEMOA}[name](**sizes)
 
 
 def by_pymoo(name, case, seed, budgets):
+    if name == "SMS-EMOA" and case.n_obj > MAX_SMS_OBJECTIVES:
+        return None
     algorithm = pymoo_algorithm(name, case.n_obj)
     algorithm.setup(case, termination=("n_evals", budgets[-1]), seed=seed)
     fronts = []
@@ -76,7 +82,7 @@ def moead(case, seed, budgets):
     size, weights = {2: (SIZE, "grid"), 3: (91, "grid")}.get(case.n_obj, (SIZE, "low discrepancy"))
     fronts = []
     for budget in budgets:
-        search = pygmo.moead(round(budget / size) - 1, weights, seed=seed)
+        search = pygmo.moead(round(budget / size) - 1, weights, **MOEAD_SETTINGS, seed=seed)
         members = pygmo.population(pygmo_problem(case), size, seed=seed)
         fronts.append(pygmo.algorithm(search).evolve(members).get_f())
     return fronts

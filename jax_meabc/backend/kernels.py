@@ -88,6 +88,17 @@ def min_nonnegative(values: Array) -> Array:
     return lax.bitcast_convert_type(least, jnp.float32)
 
 
+def rank_nonnegative(values: Array) -> Array:
+    """Return the ranks of a float32 vector from +0 to infinity, with the later of equals first.
+
+    Their bits are in the same order as integers, on which a tie is broken by subtracting 1.
+    """
+    bits = materialize(lax.bitcast_convert_type(values, jnp.int32))
+    index = jnp.arange(len(bits), dtype=jnp.int32)
+    is_later = (index[None] > index[:, None]).astype(jnp.int32)
+    return materialize((bits[None] - is_later < bits[:, None]).sum(axis=1, dtype=jnp.int32))
+
+
 def set_row(rows: Array, index: Array, row: Array, when: Array | bool = True) -> Array:
     """Return `rows` with `rows[index]` replaced by `row`, if `when` is true.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc.backend import is_for_accelerator, min_no_nan, set_row
-from jax_meabc.pytree import node, replace, select
+from jax_meabc.pytree import T, node, replace, select
 
 Index = Array | int | slice | tuple[int | slice | None, ...] | None
 
@@ -128,6 +128,6 @@ def in_order(point_ranks: Array, count: int) -> Array:
     return jnp.where(has_rank, index[:, None], 0).max(axis=0)
 
 
-def joined(first: Points, second: Points) -> Points:
-    """Concatenate two sets of points."""
+def joined(first: T, second: T) -> T:
+    """Concatenate two sets of points, or any two PyTrees of one structure."""
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), first, second)

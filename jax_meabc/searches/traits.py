@@ -22,8 +22,8 @@ class FoundFront(NamedTuple):
     x: Array
     objectives: Array  # as minimised
     violation: Array
-    is_leader: Array  # whether no other point dominates it
-    balanced: Array  # the index of the leader to report as the run's answer
+    is_nondominated: Array
+    balanced: Array  # the index of the point to report as the run's answer
 
 
 class Traits(Generic[State]):

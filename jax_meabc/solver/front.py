@@ -28,9 +28,9 @@ def as_points(found: FoundFront) -> Points:
 
 
 def report_front(task: Task, found: FoundFront, has_started: Array) -> Front:
-    """Return the feasible leaders, in the user's units and structure."""
+    """Return the feasible, non-dominated points, in the user's units and structure."""
     fun = found.objectives * task._signs[None]
-    is_member = found.is_leader & (found.violation == 0) & has_started
+    is_member = found.is_nondominated & (found.violation == 0) & has_started
     members_first = Points(found.x, fun[:, 0], (~is_member).astype(fun.dtype))
     order = in_order(ranks(members_first), len(fun))
 

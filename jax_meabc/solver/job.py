@@ -142,9 +142,10 @@ class Job:
         """Check `max_evals`, and return it in the dtype of the counters."""
         budget = checks.count("max_evals", max_evals, 1)
         if isinstance(budget, int) and budget < self.algorithm.sources:
+            cure = "a smaller size" if self.front_size else "fewer sources"
             raise ValueError(
                 f"max_evals = {budget} cannot pay for the {self.algorithm.sources} sources that "
-                "a run starts with; raise it, or use fewer sources"
+                f"a run starts with; raise it, or use {cure}"
             )
         return array_module(budget).asarray(budget).astype(np.int32)
 

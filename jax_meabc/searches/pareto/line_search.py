@@ -1,13 +1,14 @@
-"""The memetic part: golden-section searches (Kiefer 1953), each along one coordinate of a source.
+"""The memetic part: line searches, each along one coordinate of a source.
 
 A bee that begins one makes a probe in each block until it ends. It minimises the achievement
 function of Wierzbicki (1980), with the source's own objectives f⁰ as the reference point:
 
-    s(f) = max_k d_k + ρ Σ_k d_k,  d = (f − f⁰) / (the span of the front)
+    s(f) = max_k d_k + ρ Σ_k d_k,  d = (f − f⁰) / (half the range of the front)
 
-So it moves the source straight towards the front. A long bracket lets it find the floor of another
-basin, which a single random step would seldom hit. Meanwhile the colony moves on, so the last probe
-gives the coordinate that was found to a new source.
+So it moves the source straight towards the front. As in Brent's method (1973), it takes golden
+sections until it knows s at both ends of the bracket, and then the vertices of parabolas. A long
+bracket lets it find the floor of another basin, which a single random step would seldom hit.
+Meanwhile the colony moves on, so the last probe tries the coordinate found in a new source.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from jax_meabc.evaluation.points import Points, better
 from jax_meabc.phases.golden_section import PSI
 from jax_meabc.pytree import select
 from jax_meabc.searches.pareto.moves import Inputs, log_uniform_step
-from jax_meabc.searches.pareto.selection import Members
+from jax_meabc.searches.pareto.selection import FAR, Members
 
 # These were tuned.
 NUM_PROBES = 8
@@ -31,21 +32,33 @@ class LineSearches(NamedTuple):
     """A search for each bee, of which those with no `probes_left` are idle."""
 
     reference: Array  # f⁰
-    best: Members  # the better inner point; infinite until a probe has given a value
+    half_range: Array  # of the front when the search began, so that s stays one function
     is_j: Array  # a mask of the coordinate
+    best: Points  # with s as the value; it is unknown before the first probe
     low: Array  # the bracket
     high: Array
+    s_low: Array  # s at its ends; infinite until a feasible probe lies there
+    s_high: Array
     probes_left: Array
 
     @classmethod
     def idle(cls, like: Members) -> "LineSearches":
         """Return an idle search for each of these points."""
         zeros = jnp.zeros_like(like.violation)
-        is_j = jnp.zeros(like.x.shape, bool)
-        return cls(like.objectives, like, is_j, zeros, zeros, jnp.zeros(len(zeros), jnp.int32))
+        return cls(
+            reference=like.objectives,
+            half_range=jnp.ones_like(like.objectives),
+            is_j=jnp.zeros(like.x.shape, bool),
+            best=Points(like.x, zeros, zeros),
+            low=zeros,
+            high=zeros,
+            s_low=zeros,
+            s_high=zeros,
+            probes_left=jnp.zeros(len(zeros), jnp.int32),
+        )
 
     @classmethod
-    def begin(cls, bee: Inputs, objectives: Array) -> "LineSearches":
+    def begin(cls, bee: Inputs, objectives: Array, half_range: Array) -> "LineSearches":
         """Begin at sources with these objectives, each with a bracket to one side of it."""
         near = _pick(bee.x, bee.is_j)
         ends = bee.x + log_uniform_step(bee, BRACKET_LENGTHS)
@@ -53,40 +66,71 @@ class LineSearches(NamedTuple):
         low = jnp.minimum(near, far)
         high = jnp.maximum(near, far)
         inner = low + PSI * (high - low)
-        best = Members(
-            jnp.where(bee.is_j, inner[:, None], bee.x),
-            jnp.full_like(objectives, jnp.inf),
-            jnp.full_like(inner, jnp.inf),
+        unknown = jnp.full_like(inner, jnp.inf)
+        return cls(
+            reference=objectives,
+            half_range=jnp.broadcast_to(half_range, objectives.shape),
+            is_j=bee.is_j,
+            best=Points(jnp.where(bee.is_j, inner[:, None], bee.x), unknown, unknown),
+            low=low,
+            high=high,
+            s_low=unknown,
+            s_high=unknown,
+            probes_left=jnp.full(len(inner), NUM_PROBES, jnp.int32),
         )
-        probes_left = jnp.full(len(inner), NUM_PROBES, jnp.int32)
-        return cls(objectives, best, bee.is_j, low, high, probes_left)
 
     def probe(self, new_sources: Array) -> Array:
-        """Return each search's next point: the mirror image of its best one in the bracket."""
+        """Return each search's next point."""
         x = self.best.x
-        mirrored = jnp.where(self.is_j, (self.low + self.high)[:, None] - x, x)
-        return select(self.probes_left == 1, jnp.where(self.is_j, x, new_sources), mirrored)
+        stepped = jnp.where(self.is_j, x + self._step()[:, None], x)
+        return select(self.probes_left == 1, jnp.where(self.is_j, x, new_sources), stepped)
 
-    def update(self, probes: Members, span: Array) -> "LineSearches":
-        """Keep the better of the two inner points, and cut the bracket at the other."""
-        has_two_values = self.best.violation < jnp.inf
-        probe_wins = better(self._score(probes, span), self._score(self.best, span))
-        best = select(probe_wins, probes, self.best)
-        winner = _pick(best.x, self.is_j)
-        loser = _pick(select(probe_wins, self.best.x, probes.x), self.is_j)
+    def update(self, probes: Members) -> "LineSearches":
+        """Keep the better of the best point and the probe, and cut the bracket at the other."""
+        has_two_values = self.probes_left < NUM_PROBES
+        scored = self._score(probes)
+        probe_wins = better(scored, self.best) | ~has_two_values
+        winner = select(probe_wins, scored, self.best)
+        loser = select(probe_wins, self.best, scored)
+        cut = _pick(loser.x, self.is_j)
+        s_cut = jnp.where(loser.violation == 0, loser.value, jnp.inf)
+        cuts_low = has_two_values & (cut < _pick(winner.x, self.is_j))
+        cuts_high = has_two_values & (cut > _pick(winner.x, self.is_j))
         return self._replace(
-            best=best,
-            low=jnp.where(has_two_values & (loser < winner), loser, self.low),
-            high=jnp.where(has_two_values & (loser > winner), loser, self.high),
+            best=winner,
+            low=jnp.where(cuts_low, cut, self.low),
+            high=jnp.where(cuts_high, cut, self.high),
+            s_low=jnp.where(cuts_low, s_cut, self.s_low),
+            s_high=jnp.where(cuts_high, s_cut, self.s_high),
             probes_left=jnp.maximum(self.probes_left - 1, 0),
         )
 
-    def _score(self, points: Members, span: Array) -> Points:
-        """Return the points with s(f) as their value. A failed one loses by its violation."""
+    def _step(self) -> Array:
+        """Return the step from the best point to the parabola's vertex, or else a golden one."""
+        best = _pick(self.best.x, self.is_j)
+        below = best - self.low
+        above = self.high - best
+        golden = (1 - PSI) * jnp.where(below > above, -below, above)
+        is_known = (self.s_low < jnp.inf) & (self.s_high < jnp.inf)
+        s_low, s_best, s_high = (
+            jnp.where(is_known, s, 0) for s in (self.s_low, self.best.value, self.s_high)
+        )
+        # The vertex is a weighted mean of the midpoints of the two parts of the bracket.
+        weight_above = above * (s_low - s_best)
+        weight_below = below * (s_high - s_best)
+        total = weight_above + weight_below
+        has_vertex = (total > 0) & (total < jnp.inf)
+        share_above = jnp.where(has_vertex, weight_above, 0) / jnp.where(has_vertex, total, 1)
+        vertex = (share_above * above - (1 - share_above) * below) / 2
+        return jnp.where(has_vertex, vertex, golden)
+
+    def _score(self, points: Members) -> Points:
+        """Return the points with s(f) as their value, which is infinite for a failed one."""
         is_known = (points.objectives < jnp.inf) & (self.reference < jnp.inf)
         d = jnp.where(is_known, points.objectives, 0) - jnp.where(is_known, self.reference, 0)
-        d /= span[None]
-        return Points(points.x, d.max(axis=1) + RHO * d.sum(axis=1), points.violation)
+        d = jnp.clip(d / self.half_range, -FAR, FAR)
+        s = d.max(axis=1) + RHO * d.sum(axis=1)
+        return Points(points.x, jnp.where(points.violation < jnp.inf, s, jnp.inf), points.violation)
 
 
 def _pick(x: Array, is_j: Array) -> Array:

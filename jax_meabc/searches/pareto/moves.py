@@ -1,7 +1,8 @@
 """How the bees of a front turn a source x into a candidate v.
 
-In the equations, a, b and c are sources near x among the objectives, k is any other source, and j
-is one coordinate. The constants and the weights were tuned. docs/trade-offs.md says on what.
+In the equations, a, b and c are sources near x among the objectives, k is any other source, j is
+one coordinate, and u is uniform in [0, 1]. The constants and the weights were tuned.
+docs/trade-offs.md says on what.
 """
 
 import math
@@ -21,7 +22,7 @@ WORDS_PER_MOVE = 1 + discrete.WORDS_PER_MOVE
 
 F_RANGE = (0.4, 1.0)
 CROSSOVER_RATE = 0.5
-SCOUT_LENGTHS = (0.004, 1.0)  # in widths of the box
+MUTATION_LENGTHS = (2e-4, 1.0)  # in widths of the box
 
 
 class Inputs(NamedTuple):
@@ -45,7 +46,7 @@ Move = Callable[[Inputs], Array]
 
 def weighted_moves(box: Box) -> dict[Move, float]:
     """Return the moves that suit the box, each with a factor on its probability."""
-    moves: dict[Move, float] = {employ: 3, follow: 2, bridge: 2, scout: 2}
+    moves: dict[Move, float] = {employ: 3, follow: 2, bridge: 2, extend: 1.5, mutate: 2, scout: 3}
     return moves | {rearrange: 3} if box.kinds.has_discrete else moves
 
 
@@ -70,9 +71,24 @@ def bridge(bee: Inputs) -> Array:
     return bee.box.keep_unordered(bee.x + 2 * bee.sign * bee.u * (bee.x - bee.a), bee.x)
 
 
-def scout(bee: Inputs) -> Array:
+def extend(bee: Inputs) -> Array:
+    """Move to x + u(x − k): a pattern move (Hooke and Jeeves 1961), as x has won a tournament."""
+    return bee.box.keep_unordered(bee.x + bee.u * (bee.x - bee.k), bee.x)
+
+
+def mutate(bee: Inputs) -> Array:
     """Move coordinate j by a step of log-uniform length."""
-    return jnp.where(bee.is_j, bee.x + log_uniform_step(bee, SCOUT_LENGTHS), bee.x)
+    return jnp.where(bee.is_j, bee.x + log_uniform_step(bee, MUTATION_LENGTHS), bee.x)
+
+
+def scout(bee: Inputs) -> Array:
+    """Draw coordinate j, and about half of the others, anew from the whole box.
+
+    This finds parts of the front that no path of good points leads to.
+    """
+    is_drawn = bee.is_j | (bee.uniforms < CROSSOVER_RATE)
+    shares = jnp.where(bee.is_j, bee.u, bee.uniforms / CROSSOVER_RATE)
+    return jnp.where(is_drawn, bee.box.from_unit(shares), bee.x)
 
 
 def rearrange(bee: Inputs) -> Array:

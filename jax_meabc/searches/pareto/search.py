@@ -15,7 +15,7 @@ from jax import Array
 from jax_meabc import checks, draws
 from jax_meabc.backend import materialize, min_nonnegative
 from jax_meabc.colony import Colony
-from jax_meabc.evaluation.points import take
+from jax_meabc.evaluation.points import joined, take
 from jax_meabc.evaluation.task import Outputs
 from jax_meabc.model.box import Box
 from jax_meabc.phases.onlooker import select_by_roulette
@@ -27,7 +27,6 @@ from jax_meabc.searches.pareto.selection import (
     Members,
     Selection,
     most_balanced,
-    normalise,
     select_survivors,
 )
 from jax_meabc.searches.random_bits import RandomBits
@@ -42,7 +41,7 @@ NO_MOVE = -1
 LINE_SEARCH = 0
 
 # These were tuned.
-TOURNAMENT_SIZE = 4
+TOURNAMENT_SIZE = 8
 NEIGHBOUR_DRAWS = 5  # a neighbour is the nearest of this many random sources
 LINE_SEARCH_WEIGHT = 1
 REWARD_FLOOR = 0.6  # every move's reward is raised by this times their mean
@@ -55,8 +54,9 @@ class ParetoState(NamedTuple):
     """The sources, how each stands, and the record of the moves."""
 
     sources: Members
-    merit: Array  # a leader's contribution, and for any other source minus its dominators
+    merit: Array  # a source's contribution, or if it is dominated minus its dominators
     z: Array  # the scaled objectives
+    half_range: Array  # of each objective on the front
     rewards: Array  # for each move, a moving average of its candidates' contributions
     moves: Array  # the move behind each point of the last block
     lines: LineSearches
@@ -95,6 +95,7 @@ class ParetoBees(Search[ParetoState]):
             sources=sources,
             merit=jnp.zeros(size, jnp.float32),
             z=jnp.zeros(shape, jnp.float32),
+            half_range=jnp.ones(shape[1], box.dtype),
             rewards=jnp.zeros(1 + len(moves.weighted_moves(box)), jnp.float32),
             moves=jnp.full(context.block_size, NO_MOVE, jnp.int32),
             lines=LineSearches.idle(sources.at(jnp.zeros(context.block_size, jnp.int32))),
@@ -111,7 +112,9 @@ class ParetoBees(Search[ParetoState]):
         chosen = _choose_moves(state.rewards, weights, bits.words[4])
 
         is_searching = state.lines.probes_left > 0
-        begun = LineSearches.begin(inputs, take(state.sources.objectives, origins))
+        begun = LineSearches.begin(
+            inputs, take(state.sources.objectives, origins), state.half_range
+        )
         lines = materialize(select(~is_searching & (chosen == LINE_SEARCH), begun, state.lines))
         chosen = jnp.where(is_searching, LINE_SEARCH, chosen)
 
@@ -125,15 +128,16 @@ class ParetoBees(Search[ParetoState]):
     ) -> tuple[ParetoState, SearchInfo]:
         """Keep the best of the sources and the candidates, and reward the moves."""
         candidates = _as_members(batch.points.x, batch.outputs, is_done=True)
-        pool = state.sources.followed_by(candidates)
+        pool = materialize(joined(state.sources, candidates))
         kept = select_survivors(pool, self.size)
         merit = jnp.minimum(kept.contribution, MAX_MERIT) - kept.num_dominators.astype(jnp.float32)
         state = state._replace(
             sources=pool.at(kept.indices),
             merit=jnp.where(kept.is_extreme, MAX_MERIT, merit),
             z=kept.z,
+            half_range=kept.half_range,
             rewards=_update_rewards(state, kept),
-            lines=state.lines.update(candidates, kept.span),
+            lines=state.lines.update(candidates),
         )
         return state, SearchInfo()
 
@@ -146,12 +150,13 @@ class ParetoBees(Search[ParetoState]):
         return self.size
 
     def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
-        pool = self._read_state(colony).sources.followed_by(_as_members(x, outputs, is_done))
+        pool = materialize(
+            joined(self._read_state(colony).sources, _as_members(x, outputs, is_done))
+        )
         kept = select_survivors(pool, self.size)
-        members = pool.at(kept.indices)
-        is_leader = kept.num_dominators == 0
-        balanced = most_balanced(normalise(members.objectives, is_leader)[0], is_leader)
-        return FoundFront(*members, is_leader, balanced)
+        is_nondominated = kept.num_dominators == 0
+        balanced = most_balanced(kept.z, is_nondominated)
+        return FoundFront(*pool.at(kept.indices), is_nondominated, balanced)
 
 
 def _as_members(x: Array, outputs: Outputs, is_done: Array | bool) -> Members:

@@ -2,17 +2,18 @@
 
 Point i dominates point j if its violation is lower, or if their violations are equal and it is no
 worse in any objective (Deb 2000). Of two points that are equal in all of these, the earlier one
-dominates. The *leaders* are the points that none dominates.
+dominates.
 
-The points with the most dominators go first (Fonseca and Fleming 1993). If the leaders alone are
-too many, the one that contributes least goes, one at a time, as in SMS-EMOA (Beume, Naujoks and
+The points with the most dominators go first (Fonseca and Fleming 1993). If the non-dominated points
+alone are too many, those that contribute least go, as in SMS-EMOA (Beume, Naujoks and
 Emmerich 2007). That method's hypervolume is too costly beyond three objectives, so the contribution
 of i is its shifted distance to its nearest rival (Li, Yang and Liu 2014):
 
     c(i) = min over j ≠ i of ‖max(z_j − z_i, 0)‖
 
-The z are the objectives, scaled so that the leaders span [0, 1] in each. So c(i) is small if i is
-crowded or lags behind its neighbours, and no objective counts more for being larger.
+The z are the objectives, scaled so that the non-dominated points span [0, 1] in each, as in
+NSGA-III (Deb and Jain 2014). So c(i) is small if i is crowded or lags behind its neighbours, and no
+objective counts more for being larger.
 """
 
 from typing import NamedTuple
@@ -21,13 +22,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_meabc.backend import bounded_while, cumsum, materialize, min_no_nan, min_nonnegative
+from jax_meabc.backend import (
+    bounded_while,
+    cumsum,
+    materialize,
+    min_no_nan,
+    min_nonnegative,
+    rank_nonnegative,
+)
 from jax_meabc.evaluation.points import in_order, take
 
 FAR = 1e6  # chosen: the largest |z|, so that squared distances are finite in float32
 # An objective's extreme point minimises its z plus this times the sum of all z. Without that term,
 # a point could stay for a negligible gain in one objective, however bad the others.
 AUGMENTATION = 1e-4
+THINNING_PASSES = 3  # tuned: the fewest that do as well as dropping one point at a time
 
 
 class Members(NamedTuple):
@@ -41,20 +50,16 @@ class Members(NamedTuple):
         """Return the points at these indices, which are in range."""
         return jax.tree.map(lambda leaf: take(leaf, index), self)
 
-    def followed_by(self, others: "Members") -> "Members":
-        """Return these points, and then the others."""
-        return materialize(jax.tree.map(lambda *parts: jnp.concatenate(parts), self, others))
-
 
 class Selection(NamedTuple):
     """The points that are kept of a set, in their order, and how each stands."""
 
     indices: Array
     num_dominators: Array  # among the whole set
-    contribution: Array  # c(i)², among those that are kept; 0 unless it is a leader
+    contribution: Array  # c(i)², among those that are kept; 0 if it is dominated
     is_extreme: Array  # whether it is an end of the front
     z: Array
-    span: Array  # of each objective, as `normalise` gives it
+    half_range: Array  # of each objective, as `normalise` gives it
 
 
 def count_dominators(members: Members) -> Array:
@@ -72,21 +77,21 @@ def count_dominators(members: Members) -> Array:
     return materialize(dominates.sum(axis=1, dtype=jnp.int32))
 
 
-def normalise(objectives: Array, is_leader: Array) -> tuple[Array, Array]:
-    """Return z in float32, and half the span of each objective.
+def normalise(objectives: Array, is_nondominated: Array) -> tuple[Array, Array]:
+    """Return z in float32, and half the range of each objective over the non-dominated points.
 
-    Where the leaders are all equal, the other points give the span.
+    Where those are all equal, the other points give the range.
     """
     is_finite = objectives < jnp.inf
     halves = jnp.where(is_finite, objectives / 2, 0)  # whose differences cannot overflow
-    is_counted = is_finite & is_leader[:, None]
+    is_counted = is_finite & is_nondominated[:, None]
     ideal = min_no_nan(jnp.where(is_counted, halves, jnp.inf).T)
     excess = halves - jnp.where(ideal < jnp.inf, ideal, 0)[None]
-    span = -min_no_nan(jnp.where(is_counted, -excess, 0).T)
-    full_span = -min_no_nan(jnp.where(is_finite, -abs(excess), 0).T)
-    span = materialize(jnp.where(span > 0, span, jnp.where(full_span > 0, full_span, 1)))
-    z = jnp.where(is_finite, jnp.clip(excess / span[None], -FAR, FAR), FAR)
-    return materialize(z.astype(jnp.float32)), span
+    of_front = -min_no_nan(jnp.where(is_counted, -excess, 0).T)
+    of_all = -min_no_nan(jnp.where(is_finite, -abs(excess), 0).T)
+    half_range = materialize(jnp.where(of_front > 0, of_front, jnp.where(of_all > 0, of_all, 1)))
+    z = jnp.where(is_finite, jnp.clip(excess / half_range[None], -FAR, FAR), FAR)
+    return materialize(z.astype(jnp.float32)), half_range
 
 
 def shifted_distances(z: Array) -> Array:
@@ -99,54 +104,72 @@ def shifted_distances(z: Array) -> Array:
 
 
 def select_survivors(members: Members, size: int) -> Selection:
-    """Return the `size` points to keep. A leader is dropped only if they are all leaders."""
+    """Return the `size` points to keep. A non-dominated one goes only if no other is left."""
     count = len(members.x)
     index = jnp.arange(count, dtype=jnp.int32)
     num_dominators = count_dominators(members)
-    is_leader = num_dominators == 0
+    is_nondominated = num_dominators == 0
     order = materialize(num_dominators * count + (count - 1 - index))  # the later of equals stays
     rank = (order[None] < order[:, None]).sum(axis=1, dtype=jnp.int32)
-    is_kept = materialize(is_leader | (rank < size))
 
-    z, span = normalise(members.objectives, is_leader)
+    z, half_range = normalise(members.objectives, is_nondominated)
     distances = shifted_distances(z)
-    is_extreme = _mark_extremes(z, is_leader)
+    is_extreme = _mark_extremes(z, is_nondominated)
+    front = _thin(is_nondominated, distances, is_extreme, size)
+    is_kept = materialize(jnp.where(is_nondominated, front, rank < size))
 
-    def contributions(is_kept: Array) -> Array:
-        absent = materialize(jnp.where(is_kept & is_leader, jnp.float32(0), jnp.inf))
-        return materialize(min_nonnegative(distances + absent[None]))
-
-    def drop_least(is_kept: Array) -> Array:
-        merit = jnp.where(is_extreme, FAR, jnp.minimum(contributions(is_kept), FAR))
-        merit = materialize(jnp.where(is_kept, merit, jnp.inf))
-        least = jnp.where(merit == min_nonnegative(merit), index, -1).max()
-        return is_kept & (index != least)
-
-    def is_too_many(is_kept: Array) -> Array:
-        return is_kept.sum(dtype=jnp.int32) > size
-
-    is_kept = bounded_while(is_too_many, drop_least, is_kept, count - size)
     places = jnp.where(is_kept, cumsum(is_kept.astype(jnp.int32)) - 1, count)
     kept = materialize(in_order(materialize(places), size))
-    contribution = jnp.where(is_leader, contributions(is_kept), 0)
+    contribution = jnp.where(front, _contributions(distances, front), 0)
     return Selection(
         indices=kept,
         num_dominators=take(num_dominators, kept),
         contribution=take(contribution, kept),
         is_extreme=take(is_extreme, kept),
         z=take(z, kept),
-        span=span,
+        half_range=half_range,
     )
 
 
-def most_balanced(z: Array, is_leader: Array) -> Array:
-    """Return the leader whose largest z is least: the compromise solution (Zeleny 1973)."""
-    return lax.argmin(jnp.where(is_leader, z.max(axis=1), jnp.inf), 0, jnp.int32)
+def _contributions(distances: Array, front: Array) -> Array:
+    """Return c(i)² for every point, among the rivals that the mask `front` marks."""
+    absent = materialize(jnp.where(front, jnp.float32(0), jnp.inf))
+    return materialize(min_nonnegative(distances + absent[None]))
 
 
-def _mark_extremes(z: Array, is_leader: Array) -> Array:
-    """Return which leaders are the best in some objective, and so the ends of the front."""
-    augmented = jnp.where(is_leader[None], z.T + AUGMENTATION * z.sum(axis=1)[None], jnp.inf)
+def _thin(front: Array, distances: Array, is_extreme: Array, size: int) -> Array:
+    """Return the mask `front`, less the points that contribute least, so that `size` are left.
+
+    Each pass drops as many as are too many. But a point whose nearest rival is dropped will
+    contribute more, so all passes but the last spare it.
+    """
+
+    def excess(front: Array) -> Array:
+        return front.sum(dtype=jnp.int32) - size
+
+    def thin_once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        front, passes_left = carry
+        contribution = _contributions(distances, front)
+        merit = jnp.where(is_extreme, FAR, jnp.minimum(contribution, FAR))
+        merit = materialize(jnp.where(front, merit, jnp.inf))
+        rank = rank_nonnegative(merit)
+        is_nearest = distances <= contribution[:, None]
+        rival_rank = materialize(jnp.where(is_nearest, rank[None], len(rank)).min(axis=1))
+        is_spared = (rival_rank < rank) & (passes_left > 1)
+        return front & ((rank >= excess(front)) | is_spared), passes_left - 1
+
+    start = (front, jnp.int32(THINNING_PASSES))
+    return bounded_while(lambda carry: excess(carry[0]) > 0, thin_once, start, THINNING_PASSES)[0]
+
+
+def most_balanced(z: Array, is_nondominated: Array) -> Array:
+    """Return the non-dominated point whose largest z is least: Zeleny's compromise (1973)."""
+    return lax.argmin(jnp.where(is_nondominated, z.max(axis=1), jnp.inf), 0, jnp.int32)
+
+
+def _mark_extremes(z: Array, is_nondominated: Array) -> Array:
+    """Return the ends of the front: the non-dominated points that are best in some objective."""
+    augmented = jnp.where(is_nondominated[None], z.T + AUGMENTATION * z.sum(axis=1)[None], jnp.inf)
     augmented = materialize(augmented)
     index = jnp.arange(len(z), dtype=jnp.int32)
     # Only one for each objective, or a crowd of nearly equal points could never be thinned.

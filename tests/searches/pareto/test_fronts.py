@@ -73,6 +73,30 @@ def test_with_room_the_front_is_that_of_every_point_that_a_host_function_gave(bu
     assert np.isnan(result.front.x[result.front.count :]).all()
 
 
+@pytest.mark.parametrize("calls", [7, 56])
+def test_an_interrupted_round_loses_no_point(calls):
+    seen = []
+
+    def simulate(x):
+        if len(seen) == calls:
+            raise KeyboardInterrupt
+        seen.append(two_centres(x))
+        return seen[-1]
+
+    with pytest.raises(jm.Interrupted) as caught:
+        jm.run(0, cube(jm.host(simulate), objectives=2), jm.meabc_pareto(50, width=10))
+    assert caught.value.result.status == jm.Status.RUNNING
+    np.testing.assert_array_equal(values_of(caught.value.result), non_dominated(np.array(seen)))
+
+
+def test_host_workers_and_vmap_give_the_front_of_a_plain_run():
+    expected = jm.run(1, PROBLEM, SMALL, max_evals=120).front
+    on_host = cube(jm.host(two_centres, workers=3), objectives=2)
+    assert_same(jm.run(1, on_host, SMALL, max_evals=120).front, expected, rtol=1e-9)
+    fronts = jax.vmap(lambda seed: jm.run(seed, PROBLEM, SMALL, max_evals=120).front)(jnp.arange(2))
+    assert_same(jax.tree.map(lambda leaf: leaf[1], fronts), expected, rtol=1e-9)
+
+
 def test_ask_and_tell_follow_the_run():
     problem = PROBLEM.replace(objective=None)
     state = jm.init(0, problem, SMALL)
@@ -106,6 +130,16 @@ def test_a_constraint_cuts_the_front_or_empties_it():
     assert batch.status[1] == jm.Status.INFEASIBLE
     np.testing.assert_allclose(batch.fun[1], [27, 12])  # at the nearest corner
     assert batch.success.tolist() == [True, False]
+
+
+def test_an_equality_holds_along_the_whole_front():
+    problem = PROBLEM.replace(equalities=lambda x: x[0] - x[1] - 1)
+    result = jm.run(0, problem, max_evals=25_000)
+    x = np.asarray(result.front.x)
+    assert result.front.count == 100
+    assert abs(x[:, 0] - x[:, 1] - 1).max() <= problem.tolerance
+    # The plane lies 1 / √2 from both centres.
+    np.testing.assert_allclose(values_of(result).min(axis=0), 0.5, atol=0.05)
 
 
 def test_every_kind_of_variable_gives_the_enumerated_front():
@@ -151,6 +185,7 @@ def test_a_spherical_front_is_reached_and_spanned(objectives):
         (lambda: jm.run(0, PROBLEM, jm.meabc()), "use meabc_pareto"),
         (lambda: jm.run(0, PROBLEM, jm.meabc_plus()), "use meabc_pareto"),
         (lambda: jm.run(0, cube(), SMALL), "objectives=m"),
+        (lambda: jm.run(0, PROBLEM, max_evals=50), "a smaller size"),
         (lambda: jm.run(0, PROBLEM, patience=3), "patience has no meaning"),
         (lambda: jm.run(0, PROBLEM, history=3), "history has no meaning"),
         (lambda: jm.run(0, PROBLEM, SMALL.replace(penalty=1)), "penalty has no meaning"),

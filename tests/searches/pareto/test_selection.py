@@ -8,6 +8,7 @@ import pytest
 from jax_meabc import backend
 from jax_meabc.searches.pareto.selection import (
     AUGMENTATION,
+    THINNING_PASSES,
     Members,
     count_dominators,
     select_survivors,
@@ -34,11 +35,14 @@ def naive_thinning(values, size):
     extremes = (z + AUGMENTATION * z.sum(axis=1, keepdims=True)).argmin(axis=0)
     kept = list(range(len(z)))
 
-    def contribution(i):
-        return min(np.linalg.norm(np.maximum(z[j] - z[i], 0)) for j in kept if j != i)
+    def nearest_rival(i):
+        return min((np.linalg.norm(np.maximum(z[j] - z[i], 0)), j) for j in kept if j != i)
 
-    while len(kept) > size:
-        kept.remove(min(set(kept) - set(extremes), key=contribution))
+    for passes_left in range(THINNING_PASSES, 0, -1):
+        least = sorted(set(kept) - set(extremes), key=nearest_rival)[: len(kept) - size]
+        spared = [i for n, i in enumerate(least) if nearest_rival(i)[1] in least[:n]]
+        dropped = set(least) - set(spared if passes_left > 1 else [])
+        kept = [i for i in kept if i not in dropped]
     return kept
 
 
@@ -51,7 +55,7 @@ def tied_points(rng, objectives):
 
 
 @pytest.mark.parametrize("objectives", [2, 3, 8])
-def test_dominators_and_that_a_leader_goes_only_for_room(objectives):
+def test_dominators_and_that_a_non_dominated_point_goes_only_for_room(objectives):
     rng = np.random.default_rng(objectives)
     count, select = jax.jit(count_dominators), jax.jit(select_survivors, static_argnums=1)
     for _ in range(20):
@@ -65,7 +69,7 @@ def test_dominators_and_that_a_leader_goes_only_for_room(objectives):
 
 @pytest.mark.parametrize("accelerator", [False, True])
 @pytest.mark.parametrize("objectives", [2, 5])
-def test_leaders_are_thinned_greedily_whatever_their_scales(objectives, accelerator):
+def test_a_front_is_thinned_whatever_its_scales(objectives, accelerator):
     rng = np.random.default_rng(objectives)
     select = jax.jit(backend.platform_mode(accelerator)(lambda pool: select_survivors(pool, 15)))
     for _ in range(5):
@@ -73,6 +77,18 @@ def test_leaders_are_thinned_greedily_whatever_their_scales(objectives, accelera
         values /= np.linalg.norm(values, axis=1, keepdims=True)  # so that none is dominated
         scaled = (values + 3) * np.logspace(-200, 200, objectives)
         assert select(members(scaled)).indices.tolist() == naive_thinning(values, 15)
+
+
+def test_of_two_close_points_one_stays():
+    first = np.repeat(np.linspace(0, 1, 8), 2) + np.tile([0, 1e-3], 8)
+    kept = select_survivors(members(np.column_stack([first, 1 - first])), 8).indices
+    np.testing.assert_array_equal(kept // 2, np.arange(8))
+
+
+def test_ranks_put_the_later_of_equals_first():
+    values = np.random.default_rng(0).choice([0, 1e-30, 1, 1 + 2e-7, np.inf], 40).astype("f4")
+    order = np.lexsort((-np.arange(40), values))
+    np.testing.assert_array_equal(backend.rank_nonnegative(jnp.array(values))[order], np.arange(40))
 
 
 def test_r2_has_its_closed_form_and_ranks_an_empty_front_last():
