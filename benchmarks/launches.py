@@ -27,7 +27,7 @@ PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
 TWO_OBJECTIVES = PROBLEM.replace(
     objective=lambda x: (rosenbrock(jnp, x), jnp.sum(x**2)), objectives=2
 )
-CEILINGS = {"meabc": 0.9, "meabc_plus": 2.5, "meabc_pareto": 9}  # launches for each evaluation
+CEILINGS = {"meabc": 0.9, "meabc_plus": 2.5, "meabc_pareto": 3.6}  # launches for each evaluation
 PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
 UNAVAILABLE = 77  # the exit code
 

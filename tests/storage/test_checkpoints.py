@@ -125,6 +125,16 @@ def test_a_descent_that_was_under_way_leads_to_the_minimum(version, tmp_path):
     assert jm.run(0, problem, algorithm, max_evals=3000, checkpoint=tmp_path / "job").fun < 1e-12
 
 
+def test_version_3_of_a_front_keeps_its_points_and_goes_on():
+    problem = cube(lambda x: ((x**2).sum(), ((x - 1) ** 2).sum()), objectives=2)
+    algorithm = jm.meabc_pareto(20, width=10)
+    state = jm.load(DATA / "checkpoint-3" / "front.npz", problem, algorithm)
+    front = jm.result_of(state, problem, algorithm).front
+    assert (state.nfev, front.count) == (305, 20)
+    np.testing.assert_allclose(front.fun[:, 0], (front.x**2).sum(axis=1))
+    assert jm.resume(state, problem, algorithm, max_evals=400).nfev == 400
+
+
 def test_damaged_and_foreign_files(saved):
     whole = saved.read_bytes()
     flipped = whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]
