@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 from common import CORES, machine, pairs, processes, spread, table, timed
-from pareto_solvers import SIZE, SOLVERS, pygmo_problem, pymoo_algorithm
+from pareto_solvers import SIZE, SOLVERS, pygmo_problem
+from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.core.problem import Problem
 from pymoo.problems import get_problem
 
@@ -42,9 +43,12 @@ RANGES = {
     "dtlz5-3": (0, [HALF, HALF, 1]),
     "dtlz6-3": (0, [HALF, HALF, 1]),
     "dtlz7-3": ([0, 0, 2.614], [0.8594, 0.8594, 6]),
+    **dict.fromkeys(["welded_beam", "osy", "truss2d", "tnk", "carside"]),
     "dtlz2-5": (0, 1),
-    **dict.fromkeys(["welded_beam", "truss2d", "osy", "tnk", "carside"]),
 }
+RANGES |= {f"shifted {name}": RANGES[name] for name in ("zdt3", "dtlz7-3")}
+HELD_OUT = ("truss2d", "tnk", "carside", "dtlz2-5", "shifted zdt3", "shifted dtlz7-3")
+SHIFT = 0.35
 DISTANCE_VARIABLES = {"dtlz1": 5, "dtlz7": 20}  # and 10 for the others, as Deb et al. suggest
 
 
@@ -62,7 +66,21 @@ class Coco(Problem):
         out["F"] = np.array([self.function(row) for row in x])
 
 
+class Shifted(Problem):
+    """A problem with its optima moved off the bounds, on which a solver that clips would land."""
+
+    def __init__(self, case):
+        super().__init__(n_var=case.n_var, n_obj=case.n_obj, xl=0.0, xu=1.0)
+        self.case = case
+
+    def _evaluate(self, x, out):
+        position, distance = np.split(x, [self.n_obj - 1], axis=1)
+        out["F"] = self.case.evaluate(np.hstack([position, abs(distance - SHIFT)]))
+
+
 def load(name):
+    if name.startswith("shifted"):
+        return Shifted(load(name.split()[1]))
     if name.startswith("biobj"):
         return Coco(*map(int, name.split("-")[1:]))
     family, _, objectives = name.partition("-")
@@ -126,8 +144,12 @@ def quality(options):
         return label, *cells
 
     rows = [row(name, [each]) for name, each in zip(options.problems, found, strict=True)]
+    held_out = [
+        each for name, each in zip(options.problems, found, strict=True) if name in HELD_OUT
+    ]
     complete = [each for each in found if len(each) == len(options.solvers)]
-    rows += [row("mean, where all can run", complete), row("mean", found)]
+    groups = {"mean": found, "mean, where all ran": complete, "mean, held out": held_out}
+    rows += [row(label, group) for label, group in groups.items() if group]
     table(quality.__doc__, ["problem", *options.solvers], rows)
 
 
@@ -169,7 +191,7 @@ def peer_run(peer, name, seed):
 
     case = load(name)
     if peer == "pymoo NSGA-II":
-        algorithm = pymoo_algorithm("NSGA-II", case.n_obj, offspring=SIZE)  # its fastest
+        algorithm = NSGA2(SIZE, eliminate_duplicates=False)  # its fastest form
         minimize(case, algorithm, ("n_evals", BUDGETS[-1]), seed=seed)
         return
     generations = BUDGETS[-1] // SIZE - 1
@@ -181,7 +203,7 @@ def peer_run(peer, name, seed):
 
 
 def speed(options):
-    """Our evaluations a second ÷ each peer's, in 64 runs of 25,000. pymoo is timed on fewer."""
+    """Our evaluations a second ÷ each peer's, in 64 runs once compiled. pymoo makes fewer."""
     seeds = {"pymoo NSGA-II": CORES, "pygmo NSGA-II": 64, "pygmo MOEA/D": 64}
 
     def row(name, objective):
@@ -213,7 +235,7 @@ def main():
     parser.add_argument("--problems", nargs="+", default=list(RANGES), choices=RANGES)
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS), choices=SOLVERS)
     parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the peers' fronts")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="reuse the peers' fronts")
     options = parser.parse_args()
     if options.keep:
         options.keep.mkdir(exist_ok=True)

@@ -40,10 +40,10 @@ def _directions(objectives):
     return get_reference_directions("energy", objectives, SIZE, seed=1)
 
 
-def pymoo_algorithm(name, objectives, offspring=OFFSPRING):
+def pymoo_algorithm(name, objectives):
     from pymoo.algorithms.moo import nsga2, nsga3, sms
 
-    sizes = {"pop_size": SIZE, "n_offsprings": offspring}
+    sizes = {"pop_size": SIZE, "n_offsprings": OFFSPRING}
     if name == "NSGA-III":
         return nsga3.NSGA3(_directions(objectives), **sizes)
     return {"NSGA-II": nsga2.NSGA2, "SMS-EMOA": sms.SMSEMOA}[name](**sizes)
@@ -63,11 +63,29 @@ def by_pymoo(name, case, seed, budgets):
     return fronts
 
 
+class PygmoView:
+    """A problem of pymoo's, for pygmo."""
+
+    def __init__(self, case):
+        self.case = case
+
+    def fitness(self, x):
+        return self.case.evaluate(x)
+
+    def get_bounds(self):
+        return self.case.bounds()
+
+    def get_nobj(self):
+        return self.case.n_obj
+
+
 def pygmo_problem(case):
-    """pygmo's own C++ form of a ZDT or DTLZ problem."""
+    """pygmo's own C++ form of the problem, where it has one."""
     import pygmo
 
     name = type(case).__name__
+    if not name.startswith(("ZDT", "DTLZ")):
+        return PygmoView(case)
     if name.startswith("ZDT"):
         return pygmo.zdt(int(name[-1]), case.n_var)
     return pygmo.dtlz(int(name[-1]), case.n_var, case.n_obj, 100)
@@ -78,8 +96,8 @@ def moead(case, seed, budgets):
 
     if case.n_ieq_constr:  # which it cannot take
         return None
-    # A grid spreads the weights best, but with three objectives it has 91 or 105 of them.
-    size, weights = {2: (SIZE, "grid"), 3: (91, "grid")}.get(case.n_obj, (SIZE, "low discrepancy"))
+    # A grid spreads the weights best, but with three objectives it has no 100, so gets more.
+    size, weights = {2: (SIZE, "grid"), 3: (105, "grid")}.get(case.n_obj, (SIZE, "low discrepancy"))
     fronts = []
     for budget in budgets:
         search = pygmo.moead(round(budget / size) - 1, weights, **MOEAD_SETTINGS, seed=seed)

@@ -264,7 +264,6 @@ class Task:
         if self.problem.objectives > 1:
             objectives = materialize(objective * self._signs[None])
             value = (objectives / self.problem.objectives).sum(axis=1)
-            value = jnp.where(value > -jnp.inf, value, jnp.inf)  # −∞ would have no scale
         elif self.problem.maximize:
             value = -value
         value = jnp.where(value < jnp.inf, value, jnp.inf)  # NaN ranks last

@@ -8,12 +8,12 @@ from jax_meabc.algorithms import Algorithm
 from jax_meabc.checks import MAX_EVALS
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import better
+from jax_meabc.evaluation.slack import tighten_slack
 from jax_meabc.evaluation.task import Task
 from jax_meabc.phases.phase import run_all
 from jax_meabc.pytree import replace
 from jax_meabc.searches.search import RoundPhase
 from jax_meabc.solver import rounds
-from jax_meabc.solver.slack import tighten_slack
 
 
 def cycle(colony: Colony, task: Task, algorithm: Algorithm) -> Colony:
@@ -26,7 +26,8 @@ def cycle(colony: Colony, task: Task, algorithm: Algorithm) -> Colony:
     if colony.slack is not None:
         has_progressed |= colony.slack > 0  # the search is not yet aiming at the true feasible set
     stalled = jnp.where(has_progressed, 0, colony.stalled + 1)
-    return replace(after, nit=colony.nit + 1, stalled=stalled, slack=tighten_slack(after, task))
+    slack = tighten_slack(after.slack, after.sources.violation, task)
+    return replace(after, nit=colony.nit + 1, stalled=stalled, slack=slack)
 
 
 def _cycle_of_rounds(colony: Colony, task: Task, search: RoundPhase) -> Colony:

@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 from jax_meabc import draws
 from jax_meabc.colony import Colony, feasible_value
 from jax_meabc.evaluation.points import Points
+from jax_meabc.evaluation.slack import initial_slack
 from jax_meabc.phases.phase import prepare_all
 from jax_meabc.pytree import AnyArray, PyTree, array_module, plain_types, replace
 from jax_meabc.solver import rounds
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.slack import initial_slack
 
 
 def init_colony(
@@ -65,7 +65,7 @@ def init_colony(
     else:
         tolerances = None if job.agreement is None else jnp.asarray(job.agreement)
         colony = rounds.init_pending(colony, task, tolerances)
-    colony = replace(colony, slack=initial_slack(colony, task))
+    colony = replace(colony, slack=initial_slack(colony.sources.violation, task))
     colony = prepare_all(algorithm.phases, colony, task)
     history = jnp.full(history_size, feasible_value(colony)) if history_size else None
     return replace(colony, history=history)

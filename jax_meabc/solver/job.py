@@ -157,7 +157,8 @@ class Job:
             return np.full((sources, problem.dim), np.inf, problem.dtype)
         rows = checked_starts(x0, problem.lower, problem.upper, problem._kinds)
         if len(rows) > sources:
-            raise ValueError(f"x0 holds {len(rows)} points for {sources} sources; raise sources")
+            setting = "size" if self.front_size else "sources"
+            raise ValueError(f"x0 holds {len(rows)} points for {sources} sources; raise {setting}")
         padding = ((0, sources - len(rows)), (0, 0))
         return array_module(rows).pad(rows, padding, constant_values=np.inf)
 

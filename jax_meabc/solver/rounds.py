@@ -20,6 +20,7 @@ from jax_meabc.backend import materialize
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.derivatives import ExactDerivatives, measure_or_differentiate
 from jax_meabc.evaluation.points import better
+from jax_meabc.evaluation.slack import initial_slack, tighten_slack
 from jax_meabc.evaluation.task import Outputs, Task
 from jax_meabc.pytree import replace, select
 from jax_meabc.searches.agreement import RestartAgreement
@@ -28,7 +29,6 @@ from jax_meabc.searches.random_bits import RandomBits, draw_bits
 from jax_meabc.searches.search import RoundPhase, rank_block, wants_derivatives
 from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import history
-from jax_meabc.solver.slack import initial_slack, tighten_slack
 
 
 class PendingBlock(NamedTuple):
@@ -257,7 +257,7 @@ def _score_initial_sources(colony: Colony, task: Task) -> Colony:
     scores = select(is_done, found, replace(colony.sources, x=None))
     colony = replace(colony, sources=replace(scores, x=colony.sources.x))
 
-    slack = initial_slack(colony, task)
+    slack = initial_slack(colony.sources.violation, task)
     if slack is None or colony.slack is None:
         return colony
     return replace(colony, slack=jnp.where(is_initial, slack, colony.slack))
@@ -280,7 +280,7 @@ def _count_cycle(colony: Colony, position_before: Array, is_single: Array, task:
     has_cycle_of_evals = ends_round & (colony.nfev % length < round_evals)
 
     has_progressed = pending.improved_in_cycle
-    slack = tighten_slack(colony, task)
+    slack = tighten_slack(colony.slack, colony.sources.violation, task)
     if slack is not None and colony.slack is not None:
         has_progressed |= colony.slack > 0  # the search is not yet aiming at the true feasible set
         colony = replace(colony, slack=jnp.where(has_cycle_of_evals, slack, colony.slack))

@@ -46,7 +46,7 @@ def summarise(job: Job, colony: Colony) -> Result:
         best = as_points(found)[found.balanced]
         fun = task._signs * found.objectives[found.balanced]
         is_distant = jax.vmap(functools.partial(_is_at_infinity, task))(found.x)
-        is_unbounded = jnp.any(is_distant & found.is_nondominated)
+        is_unbounded = (colony.best.value == -jnp.inf) | jnp.any(is_distant & found.is_nondominated)
     violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
     at_target = has_reached_target(job, colony)
 

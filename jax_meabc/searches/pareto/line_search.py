@@ -5,10 +5,13 @@ function of Wierzbicki (1980), with the source's own objectives f⁰ as the refe
 
     s(f) = max_k d_k + ρ Σ_k d_k,  d = (f − f⁰) / (half the range of the front)
 
-So it moves the source straight towards the front. As in Brent's method (1973), it takes golden
-sections until it knows s at both ends of the bracket, and then the vertices of parabolas. A long
-bracket lets it find the floor of another basin, which a single random step would seldom hit.
-Meanwhile the colony moves on, so the last probe tries the coordinate found in a new source.
+So it moves the source straight towards the front. It takes golden sections (Kiefer 1953) until
+probes have given s at both ends of the bracket. Then it takes the vertex of the parabola through
+these and the best point (successive parabolic interpolation).
+
+The bracket is long, and begins at the source, whose own s is left out. So the search can find the
+floor of another basin, which a single random step would seldom hit. Meanwhile the colony moves on,
+so the last probe tries the coordinate found in a new source.
 """
 
 from typing import NamedTuple

@@ -72,7 +72,7 @@ def bridge(bee: Inputs) -> Array:
 
 
 def extend(bee: Inputs) -> Array:
-    """Move to x + u(x − k): a pattern move (Hooke and Jeeves 1961), as x has won a tournament."""
+    """Move to x + u(x − k). As x has won a tournament, that is mostly away from a worse point."""
     return bee.box.keep_unordered(bee.x + bee.u * (bee.x - bee.k), bee.x)
 
 
@@ -82,7 +82,7 @@ def mutate(bee: Inputs) -> Array:
 
 
 def scout(bee: Inputs) -> Array:
-    """Draw coordinate j, and about half of the others, anew from the whole box.
+    """Draw coordinate j, and about half of the others, anew, as for an initial point.
 
     This finds parts of the front that no path of good points leads to.
     """

@@ -16,10 +16,12 @@ from jax_meabc import checks, draws
 from jax_meabc.backend import materialize, min_nonnegative
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import joined, take
+from jax_meabc.evaluation.slack import initial_slack, tighten_slack
 from jax_meabc.evaluation.task import Outputs
 from jax_meabc.model.box import Box
 from jax_meabc.phases.onlooker import select_by_roulette
 from jax_meabc.pytree import node, select, static
+from jax_meabc.searches.blocks import EVALS_PER_CYCLE
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.pareto import moves
 from jax_meabc.searches.pareto.line_search import LineSearches
@@ -57,6 +59,7 @@ class ParetoState(NamedTuple):
     merit: Array  # a source's contribution, or if it is dominated minus its dominators
     z: Array  # the scaled objectives
     half_range: Array  # of each objective on the front
+    slack: Array | None  # the ε of `evaluation/slack.py`, but set by these sources
     rewards: Array  # for each move, a moving average of its candidates' contributions
     moves: Array  # the move behind each point of the last block
     lines: LineSearches
@@ -96,6 +99,7 @@ class ParetoBees(Search[ParetoState]):
             merit=jnp.zeros(size, jnp.float32),
             z=jnp.zeros(shape, jnp.float32),
             half_range=jnp.ones(shape[1], box.dtype),
+            slack=initial_slack(sources.violation, context.task),
             rewards=jnp.zeros(1 + len(moves.weighted_moves(box)), jnp.float32),
             moves=jnp.full(context.block_size, NO_MOVE, jnp.int32),
             lines=LineSearches.idle(sources.at(jnp.zeros(context.block_size, jnp.int32))),
@@ -129,15 +133,17 @@ class ParetoBees(Search[ParetoState]):
         """Keep the best of the sources and the candidates, and reward the moves."""
         candidates = _as_members(batch.points.x, batch.outputs, is_done=True)
         pool = materialize(joined(state.sources, candidates))
-        kept = select_survivors(pool, self.size)
+        kept = select_survivors(pool.forgiving(state.slack), self.size)
+        sources = pool.at(kept.indices)
         merit = jnp.minimum(kept.contribution, MAX_MERIT) - kept.num_dominators.astype(jnp.float32)
         state = state._replace(
-            sources=pool.at(kept.indices),
+            sources=sources,
             merit=jnp.where(kept.is_extreme, MAX_MERIT, merit),
             z=kept.z,
             half_range=kept.half_range,
+            slack=_update_slack(state, sources, context),
             rewards=_update_rewards(state, kept),
-            lines=state.lines.update(candidates),
+            lines=state.lines.update(candidates.forgiving(state.slack)),
         )
         return state, SearchInfo()
 
@@ -160,10 +166,10 @@ class ParetoBees(Search[ParetoState]):
 
 
 def _as_members(x: Array, outputs: Outputs, is_done: Array | bool) -> Members:
-    """Return the points with their outputs. One that is not done counts as failed."""
+    """Return the points with their outputs. One that is not done, or not finite, has failed."""
     assert outputs.objectives is not None
     violation = jnp.zeros_like(outputs.value) if outputs.violation is None else outputs.violation
-    has_value = is_done & (outputs.value < jnp.inf)
+    has_value = is_done & jnp.isfinite(outputs.value)
     return Members(
         x,
         jnp.where(has_value[:, None], outputs.objectives, jnp.inf),
@@ -223,11 +229,23 @@ def _choose_moves(rewards: Array, weights: list[float], words: Array) -> Array:
     return materialize(select_by_roulette(chances, draws.unit(words, jnp.float32)))
 
 
+def _update_slack(state: ParetoState, sources: Members, context: Context) -> Array | None:
+    """Return ε after a block, given the sources that it leaves."""
+    if state.slack is None:
+        return None
+    cycles = context.block_size / EVALS_PER_CYCLE
+    return select(
+        state.moves[0] == NO_MOVE,  # as for the run's initial points
+        initial_slack(sources.violation, context.task),
+        tighten_slack(state.slack, sources.violation, context.task, cycles),
+    )
+
+
 def _update_rewards(state: ParetoState, kept: Selection) -> Array:
     """Return the rewards after a block. A candidate earns its contribution if kept, and else 0."""
     row = kept.indices - len(kept.indices)  # in the block; negative for an earlier source
     move_of_kept = jnp.where(row >= 0, take(state.moves, jnp.maximum(row, 0)), NO_MOVE)
-    gains = jnp.sqrt(jnp.minimum(kept.contribution, 1))
+    gains = jnp.minimum(kept.contribution, 1)
     move_of_kept, gains = materialize((move_of_kept, gains))
     move = jnp.arange(len(state.rewards), dtype=jnp.int32)[:, None]
     earned = jnp.where(move_of_kept[None] == move, gains[None], 0).sum(axis=1)

@@ -11,9 +11,8 @@ of i is its shifted distance to its nearest rival (Li, Yang and Liu 2014):
 
     c(i) = min over j ≠ i of ‖max(z_j − z_i, 0)‖
 
-The z are the objectives, scaled so that the non-dominated points span [0, 1] in each, as in
-NSGA-III (Deb and Jain 2014). So c(i) is small if i is crowded or lags behind its neighbours, and no
-objective counts more for being larger.
+The z are the objectives, scaled so that the non-dominated points span [0, 1] in each. So c(i) is
+small if i is crowded or lags behind its neighbours, and no objective counts more for being larger.
 """
 
 from typing import NamedTuple
@@ -50,13 +49,19 @@ class Members(NamedTuple):
         """Return the points at these indices, which are in range."""
         return jax.tree.map(lambda leaf: take(leaf, index), self)
 
+    def forgiving(self, slack: Array | None) -> "Members":
+        """Return the points with every violation up to `slack` set to 0."""
+        if slack is None:
+            return self
+        return self._replace(violation=jnp.where(self.violation > slack, self.violation, 0))
+
 
 class Selection(NamedTuple):
     """The points that are kept of a set, in their order, and how each stands."""
 
     indices: Array
     num_dominators: Array  # among the whole set
-    contribution: Array  # c(i)², among those that are kept; 0 if it is dominated
+    contribution: Array  # c(i), among those that are kept; 0 if it is dominated
     is_extreme: Array  # whether it is an end of the front
     z: Array
     half_range: Array  # of each objective, as `normalise` gives it
@@ -120,7 +125,7 @@ def select_survivors(members: Members, size: int) -> Selection:
 
     places = jnp.where(is_kept, cumsum(is_kept.astype(jnp.int32)) - 1, count)
     kept = materialize(in_order(materialize(places), size))
-    contribution = jnp.where(front, _contributions(distances, front), 0)
+    contribution = jnp.where(front, jnp.sqrt(_squared_contributions(distances, front)), 0)
     return Selection(
         indices=kept,
         num_dominators=take(num_dominators, kept),
@@ -131,7 +136,7 @@ def select_survivors(members: Members, size: int) -> Selection:
     )
 
 
-def _contributions(distances: Array, front: Array) -> Array:
+def _squared_contributions(distances: Array, front: Array) -> Array:
     """Return c(i)² for every point, among the rivals that the mask `front` marks."""
     absent = materialize(jnp.where(front, jnp.float32(0), jnp.inf))
     return materialize(min_nonnegative(distances + absent[None]))
@@ -140,8 +145,8 @@ def _contributions(distances: Array, front: Array) -> Array:
 def _thin(front: Array, distances: Array, is_extreme: Array, size: int) -> Array:
     """Return the mask `front`, less the points that contribute least, so that `size` are left.
 
-    Each pass drops as many as are too many. But a point whose nearest rival is dropped will
-    contribute more, so all passes but the last spare it.
+    With e points too many, a pass drops the e that contribute least. Of two close points that
+    would drop both. So, until the last pass, a point is spared if its nearest rival ranks lower.
     """
 
     def excess(front: Array) -> Array:
@@ -149,7 +154,7 @@ def _thin(front: Array, distances: Array, is_extreme: Array, size: int) -> Array
 
     def thin_once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         front, passes_left = carry
-        contribution = _contributions(distances, front)
+        contribution = _squared_contributions(distances, front)
         merit = jnp.where(is_extreme, FAR, jnp.minimum(contribution, FAR))
         merit = materialize(jnp.where(front, merit, jnp.inf))
         rank = rank_nonnegative(merit)

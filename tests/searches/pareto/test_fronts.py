@@ -132,14 +132,17 @@ def test_a_constraint_cuts_the_front_or_empties_it():
     assert batch.success.tolist() == [True, False]
 
 
-def test_an_equality_holds_along_the_whole_front():
-    problem = PROBLEM.replace(equalities=lambda x: x[0] - x[1] - 1)
-    result = jm.run(0, problem, max_evals=25_000)
-    x = np.asarray(result.front.x)
-    assert result.front.count == 100
-    assert abs(x[:, 0] - x[:, 1] - 1).max() <= problem.tolerance
-    # The plane lies 1 / √2 from both centres.
-    np.testing.assert_allclose(values_of(result).min(axis=0), 0.5, atol=0.05)
+def test_a_front_is_found_along_a_curved_equality():
+    """On the unit sphere, the front of the first two coordinates is a quarter of a circle."""
+    problem = jm.Problem(
+        lambda x: x[:2], np.full(5, -2.0), 2, objectives=2, equalities=lambda x: x @ x - 1
+    )
+    batch = jm.run_batch(range(5), problem, max_evals=25_000)
+    assert (batch.front.count == 100).all()
+    assert abs((batch.front.x**2).sum(axis=2) - 1).max() <= problem.tolerance
+    values = np.asarray(batch.front.fun)
+    assert np.median(np.linalg.norm(values, axis=2)) > 0.95
+    assert np.median(values.min(axis=1)) < -0.85
 
 
 def test_every_kind_of_variable_gives_the_enumerated_front():
@@ -224,6 +227,13 @@ def test_a_front_without_end_is_unbounded():
     problem = jm.Problem(lambda x: (-x, x**2), jm.Real(-np.inf, np.inf, scale=1), objectives=2)
     result = jm.run(0, problem, SMALL, max_evals=20_000)
     assert (result.success, result.status) == (False, jm.Status.UNBOUNDED)
+
+
+def test_an_infinitely_good_value_is_unbounded_but_not_on_the_front():
+    problem = jm.Problem(lambda x: (jnp.log(x[0]), x[1] - x[0]), np.zeros(2), 1, objectives=2)
+    result = jm.run(0, problem, SMALL, max_evals=1000)
+    assert (result.success, result.status) == (False, jm.Status.UNBOUNDED)
+    assert np.isfinite(values_of(result)).all()
 
 
 def test_senses_are_flags_and_survive_a_change_of_number():

@@ -8,7 +8,6 @@ mean violation and shrinks with each cycle. The best point is always judged with
 import jax.numpy as jnp
 from jax import Array
 
-from jax_meabc.colony import Colony
 from jax_meabc.evaluation.task import Task
 
 # A cycle's factor on ε, if most sources are within ε, and if not. They were tuned.
@@ -19,9 +18,8 @@ NEGLIGIBLE_FRACTION = 1e-3
 MIN_SLACK = 1e-20
 
 
-def initial_slack(colony: Colony, task: Task) -> Array | None:
+def initial_slack(violation: Array | None, task: Task) -> Array | None:
     """Return the mean of the sources' finite violations, or None if the task needs no slack."""
-    violation = colony.sources.violation
     if violation is None or task.problem.equalities is None:
         return None
     finite = jnp.isfinite(violation)
@@ -29,13 +27,13 @@ def initial_slack(colony: Colony, task: Task) -> Array | None:
     return jnp.where(finite, violation / count, 0).sum()
 
 
-def tighten_slack(colony: Colony, task: Task) -> Array | None:
-    """Return ε for the next cycle."""
-    slack = colony.slack
-    violation = colony.sources.violation
+def tighten_slack(
+    slack: Array | None, violation: Array | None, task: Task, cycles: float = 1
+) -> Array | None:
+    """Return ε that many cycles later, given the sources' violations."""
     if slack is None or violation is None:
         return None
-    most_are_within = 2 * (violation <= slack).sum() > colony.size
-    slack = jnp.where(most_are_within, FAST_DECAY * slack, SLOW_DECAY * slack)
+    most_are_within = 2 * (violation <= slack).sum() > len(violation)
+    slack = jnp.where(most_are_within, FAST_DECAY**cycles * slack, SLOW_DECAY**cycles * slack)
     negligible = jnp.maximum(NEGLIGIBLE_FRACTION * task.problem.tolerance, MIN_SLACK)
     return jnp.where(slack > negligible, slack, 0)
