@@ -53,6 +53,17 @@ def materialize_words(words: Array) -> Array:
     return materialize(lax.div(words, ones))
 
 
+def materialize_columns(matrix: Array) -> list[Array]:
+    """Return a matrix's float columns, which a CPU then stores each as a contiguous vector.
+
+    As in `materialize_words`, a division by 1 that XLA cannot see through holds in any JAX.
+    """
+    columns = list(jnp.unstack(matrix, axis=1))
+    if is_for_accelerator():
+        return columns
+    return [materialize(column / jnp.where(jnp.isnan(column), column, 1)) for column in columns]
+
+
 def cumsum(values: Array) -> Array:
     """Return the cumulative sums of a vector, in ⌈log₂ n⌉ passes (Hillis and Steele 1986).
 

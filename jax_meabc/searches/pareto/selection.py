@@ -23,8 +23,8 @@ from jax import Array, lax
 
 from jax_meabc.backend import (
     bounded_while,
-    cumsum,
     materialize,
+    materialize_columns,
     min_no_nan,
     min_nonnegative,
     rank_nonnegative,
@@ -73,7 +73,7 @@ def count_dominators(members: Members) -> Array:
     # Entry (j, i) of each matrix compares point i with point j.
     is_no_worse = jnp.bool_(True)
     wins_somewhere = index[None] < index[:, None]
-    for values in materialize(members.objectives.T):
+    for values in materialize_columns(members.objectives):
         is_no_worse &= values[None] <= values[:, None]
         wins_somewhere |= values[None] < values[:, None]
     violation = members.violation
@@ -102,7 +102,7 @@ def normalise(objectives: Array, is_nondominated: Array) -> tuple[Array, Array]:
 def shifted_distances(z: Array) -> Array:
     """Return ‖max(z_j − z_i, 0)‖² at (i, j), and infinity on the diagonal."""
     total = jnp.where(jnp.eye(len(z), dtype=bool), jnp.inf, jnp.float32(0))
-    for column in materialize(z.T):
+    for column in materialize_columns(z):
         lead = column[None] - column[:, None]
         total += jnp.where(lead > 0, lead, 0) ** 2
     return materialize(total)
@@ -115,7 +115,7 @@ def select_survivors(members: Members, size: int) -> Selection:
     num_dominators = count_dominators(members)
     is_nondominated = num_dominators == 0
     order = materialize(num_dominators * count + (count - 1 - index))  # the later of equals stays
-    rank = (order[None] < order[:, None]).sum(axis=1, dtype=jnp.int32)
+    rank = _count_lower(order)
 
     z, half_range = normalise(members.objectives, is_nondominated)
     distances = shifted_distances(z)
@@ -123,8 +123,8 @@ def select_survivors(members: Members, size: int) -> Selection:
     front = _thin(is_nondominated, distances, is_extreme, size)
     is_kept = materialize(jnp.where(is_nondominated, front, rank < size))
 
-    places = jnp.where(is_kept, cumsum(is_kept.astype(jnp.int32)) - 1, count)
-    kept = materialize(in_order(materialize(places), size))
+    keys = materialize(jnp.where(is_kept, index, count))
+    kept = materialize(in_order(_count_lower(keys), size))
     contribution = jnp.where(front, jnp.sqrt(_squared_contributions(distances, front)), 0)
     return Selection(
         indices=kept,
@@ -134,6 +134,11 @@ def select_survivors(members: Members, size: int) -> Selection:
         z=take(z, kept),
         half_range=half_range,
     )
+
+
+def _count_lower(keys: Array) -> Array:
+    """Return, for each key, the number that are lower."""
+    return materialize((keys[None] < keys[:, None]).sum(axis=1, dtype=jnp.int32))
 
 
 def _squared_contributions(distances: Array, front: Array) -> Array:
