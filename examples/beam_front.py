@@ -39,9 +39,11 @@ variables = {"weld": thickness, "seam": length, "height": length, "width": thick
 problem = jm.Problem(cost_and_deflection, variables, inequalities=limits, objectives=2)
 
 if __name__ == "__main__":
-    result = jm.run(0, problem, max_evals=25_000)
-    print(result)
-    assert result.front.count == 100
-    cheapest, *_, stiffest = result.front.fun
-    assert 2.38 < cheapest[0] < result.fun[0]  # no known design costs less than 2.38
-    assert stiffest[1] < 1.01 * 2.1952 / (10**3 * 5)  # that of the largest bar
+    batch = jm.run_batch(range(10), problem, max_evals=25_000)
+    print(batch.best())
+    assert (batch.front.count == 100).all()
+    cheapest = batch.front.fun[:, 0, 0]
+    stiffest = batch.front.fun[:, -1, 1]
+    print(f"The cheapest beam of each run costs {cheapest.min():.2f} to {cheapest.max():.2f}")
+    assert 2.38 < cheapest.min() < 3  # no known design costs less than 2.38
+    assert stiffest.max() < 1.01 * 2.1952 / (10**3 * 5)  # that of the largest bar

@@ -2,7 +2,7 @@
 
 In the equations, a, b and c are sources near x among the objectives, k is any other source, j is
 one coordinate, and u is uniform in [0, 1]. The constants and the weights were tuned.
-docs/trade-offs.md says on what.
+docs/quality.md says on what.
 """
 
 import math
