@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_meabc.colony import Colony
+from jax_meabc.colony import Colony, feasible_value
 from jax_meabc.evaluation.host import Host
+from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import flatten
-from jax_meabc.pytree import PyTree
+from jax_meabc.pytree import PyTree, select
 from jax_meabc.solver import history
 from jax_meabc.solver.front import as_points, find_front, report_front
 from jax_meabc.solver.job import Job
@@ -46,7 +47,14 @@ def summarise(job: Job, colony: Colony) -> Result:
         best = as_points(found)[found.balanced]
         fun = task._signs * found.objectives[found.balanced]
         is_distant = jax.vmap(functools.partial(_is_at_infinity, task))(found.x)
-        is_unbounded = (colony.best.value == -jnp.inf) | jnp.any(is_distant & found.is_nondominated)
+        is_unbounded = jnp.any(is_distant & found.is_nondominated)
+        # A point with an infinitely good objective ends the run, though no front can hold it.
+        is_infinite = feasible_value(colony) == -jnp.inf
+        is_unbounded |= is_infinite
+        best = select(
+            is_infinite, Points(colony.best.x, colony.best.value, jnp.zeros_like(best.value)), best
+        )
+        fun = jnp.where(is_infinite, jnp.nan, fun)
     violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
     at_target = has_reached_target(job, colony)
 

@@ -68,7 +68,7 @@ class LineSearches(NamedTuple):
         far = _pick(jnp.clip(ends, bee.box.lower[None], bee.box.upper[None]), bee.is_j)
         low = jnp.minimum(near, far)
         high = jnp.maximum(near, far)
-        inner = low + PSI * (high - low)
+        inner = low + PSI * (high - low)  # not evaluated: it only places the first golden step
         unknown = jnp.full_like(inner, jnp.inf)
         return cls(
             reference=objectives,
@@ -99,13 +99,16 @@ class LineSearches(NamedTuple):
         s_cut = jnp.where(loser.violation == 0, loser.value, jnp.inf)
         cuts_low = has_two_values & (cut < _pick(winner.x, self.is_j))
         cuts_high = has_two_values & (cut > _pick(winner.x, self.is_j))
+        # A probe that repeats the best point, as on a grid, shows that the search has converged.
+        has_converged = has_two_values & ~cuts_low & ~cuts_high
+        probes_left = jnp.maximum(self.probes_left - 1, 0)
         return self._replace(
             best=winner,
             low=jnp.where(cuts_low, cut, self.low),
             high=jnp.where(cuts_high, cut, self.high),
             s_low=jnp.where(cuts_low, s_cut, self.s_low),
             s_high=jnp.where(cuts_high, s_cut, self.s_high),
-            probes_left=jnp.maximum(self.probes_left - 1, 0),
+            probes_left=jnp.where(has_converged, jnp.minimum(probes_left, 1), probes_left),
         )
 
     def _step(self) -> Array:

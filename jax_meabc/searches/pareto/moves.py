@@ -106,7 +106,12 @@ def rearrange(bee: Inputs) -> Array:
 
 
 def log_uniform_step(bee: Inputs, lengths: tuple[float, float]) -> Array:
-    """Return a step for each coordinate, of between these `lengths` in widths of the box."""
+    """Return a step for each coordinate, of between these `lengths` in widths of the box.
+
+    From a bound it leads inwards, or it would be clipped, and x evaluated again.
+    """
     shortest, longest = lengths
     length = longest * jnp.exp(math.log(shortest / longest) * bee.u)
-    return bee.sign * length * bee.box.width[None]
+    sign = jnp.where(bee.x <= bee.box.lower[None], 1, bee.sign)
+    sign = jnp.where(bee.x >= bee.box.upper[None], -1, sign)
+    return sign * length * bee.box.width[None]

@@ -5,6 +5,9 @@ by a tournament, which favours the ends and the gaps, and its partners from that
 neighbourhood, as in MOEA/D (Zhang and Li 2007). It then makes one of the `moves`, or begins a
 `line_search`. The probability of each follows what it has lately added to the front (probability
 matching; Goldberg 1990).
+
+With equalities, the sources are selected with the slack ε of `evaluation/slack.py`. That would lose
+feasible points, so a separate archive is then selected without it.
 """
 
 from typing import NamedTuple
@@ -29,6 +32,7 @@ from jax_meabc.searches.pareto.selection import (
     Members,
     Selection,
     most_balanced,
+    normalise,
     select_survivors,
 )
 from jax_meabc.searches.random_bits import RandomBits
@@ -59,7 +63,8 @@ class ParetoState(NamedTuple):
     merit: Array  # a source's contribution, or if it is dominated minus its dominators
     z: Array  # the scaled objectives
     half_range: Array  # of each objective on the front
-    slack: Array | None  # the ε of `evaluation/slack.py`, but set by these sources
+    slack: Array | None  # ε, with equalities; the colony's follows its initial points, not these
+    archive: Members | None  # with equalities: the best points as judged without slack
     rewards: Array  # for each move, a moving average of its candidates' contributions
     moves: Array  # the move behind each point of the last block
     lines: LineSearches
@@ -94,12 +99,14 @@ class ParetoBees(Search[ParetoState]):
         x = jnp.broadcast_to(context.best.x, (size, box.dim))
         infinity = jnp.full(shape, jnp.inf, box.dtype)
         sources = Members(x, infinity, infinity[:, 0])
+        slack = initial_slack(sources.violation, context.task)
         return ParetoState(
             sources=sources,
             merit=jnp.zeros(size, jnp.float32),
             z=jnp.zeros(shape, jnp.float32),
             half_range=jnp.ones(shape[1], box.dtype),
-            slack=initial_slack(sources.violation, context.task),
+            slack=slack,
+            archive=None if slack is None else sources,
             rewards=jnp.zeros(1 + len(moves.weighted_moves(box)), jnp.float32),
             moves=jnp.full(context.block_size, NO_MOVE, jnp.int32),
             lines=LineSearches.idle(sources.at(jnp.zeros(context.block_size, jnp.int32))),
@@ -113,7 +120,8 @@ class ParetoBees(Search[ParetoState]):
         inputs = _draw_inputs(state, origins, bits, context.box)
         weighted_moves = moves.weighted_moves(context.box)
         weights = [LINE_SEARCH_WEIGHT, *weighted_moves.values()]
-        chosen = _choose_moves(state.rewards, weights, bits.words[4])
+        # Expanded, because `bits.uniform` reads this word too.
+        chosen = _choose_moves(state.rewards, weights, draws.expand(bits.words[4], origins.shape))
 
         is_searching = state.lines.probes_left > 0
         begun = LineSearches.begin(
@@ -132,9 +140,9 @@ class ParetoBees(Search[ParetoState]):
     ) -> tuple[ParetoState, SearchInfo]:
         """Keep the best of the sources and the candidates, and reward the moves."""
         candidates = _as_members(batch.points.x, batch.outputs, is_done=True)
-        pool = materialize(joined(state.sources, candidates))
-        kept = select_survivors(pool.forgiving(state.slack), self.size)
-        sources = pool.at(kept.indices)
+        sources, kept = _select_from_both(state.sources, candidates, state.slack)
+        if state.archive is not None:
+            state = state._replace(archive=_select_from_both(state.archive, candidates)[0])
         merit = jnp.minimum(kept.contribution, MAX_MERIT) - kept.num_dominators.astype(jnp.float32)
         state = state._replace(
             sources=sources,
@@ -156,13 +164,21 @@ class ParetoBees(Search[ParetoState]):
         return self.size
 
     def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
-        pool = materialize(
-            joined(self._read_state(colony).sources, _as_members(x, outputs, is_done))
-        )
-        kept = select_survivors(pool, self.size)
+        state = self._read_state(colony)
+        known = state.sources if state.archive is None else state.archive
+        members, kept = _select_from_both(known, _as_members(x, outputs, is_done))
         is_nondominated = kept.num_dominators == 0
-        balanced = most_balanced(kept.z, is_nondominated)
-        return FoundFront(*pool.at(kept.indices), is_nondominated, balanced)
+        z, _ = normalise(members.objectives, is_nondominated)  # anew, without the dropped points
+        return FoundFront(*members, is_nondominated, most_balanced(z, is_nondominated))
+
+
+def _select_from_both(
+    members: Members, candidates: Members, slack: Array | None = None
+) -> tuple[Members, Selection]:
+    """Return the best of both sets, as many as there are `members`, and how each stands."""
+    pool = materialize(joined(members, candidates))
+    kept = select_survivors(pool.forgiving(slack), len(members.x))
+    return pool.at(kept.indices), kept
 
 
 def _as_members(x: Array, outputs: Outputs, is_done: Array | bool) -> Members:
@@ -234,8 +250,9 @@ def _update_slack(state: ParetoState, sources: Members, context: Context) -> Arr
     if state.slack is None:
         return None
     cycles = context.block_size / EVALS_PER_CYCLE
+    is_initial_block = state.moves[0] == NO_MOVE
     return select(
-        state.moves[0] == NO_MOVE,  # as for the run's initial points
+        is_initial_block,
         initial_slack(sources.violation, context.task),
         tighten_slack(state.slack, sources.violation, context.task, cycles),
     )

@@ -145,6 +145,13 @@ def test_a_front_is_found_along_a_curved_equality():
     assert np.median(values.min(axis=1)) < -0.85
 
 
+def test_a_feasible_point_outlives_the_slack_of_an_equality():
+    problem = PROBLEM.replace(equalities=lambda x: x @ x - 9)
+    result = jm.run(0, problem, SMALL, x0=np.array([-2.0, -2, -1]), max_evals=200)
+    assert result.success
+    np.testing.assert_allclose(result.fun, [9, 22])
+
+
 def test_every_kind_of_variable_gives_the_enumerated_front():
     weights = np.random.default_rng(0).integers(0, 20, (2, 3, 4, 4))
 
@@ -234,6 +241,9 @@ def test_an_infinitely_good_value_is_unbounded_but_not_on_the_front():
     result = jm.run(0, problem, SMALL, max_evals=1000)
     assert (result.success, result.status) == (False, jm.Status.UNBOUNDED)
     assert np.isfinite(values_of(result)).all()
+    assert result.x[0] == 0
+    only_there = problem.replace(inequalities=lambda x: x[0])
+    assert jm.run(0, only_there, SMALL, max_evals=1000).status == jm.Status.UNBOUNDED
 
 
 def test_senses_are_flags_and_survive_a_change_of_number():
