@@ -25,6 +25,9 @@ from jax_meabc.solver.stopping import (
     restarts_agree,
 )
 
+# Chosen. An end of a front that lies on a bound may give way to a point just inside it.
+FRONT_MARGIN = 1e-3
+
 
 @runtime_checkable
 class CountsDerivatives(Protocol):
@@ -46,7 +49,9 @@ def summarise(job: Job, colony: Colony) -> Result:
         front = report_front(task, found, has_started=colony.nfev > 0)
         best = as_points(found)[found.balanced]
         fun = task._signs * found.objectives[found.balanced]
-        is_distant = jax.vmap(functools.partial(_is_at_infinity, task))(found.x)
+        is_distant = jax.vmap(functools.partial(_is_at_infinity, task, margin=FRONT_MARGIN))(
+            found.x
+        )
         is_unbounded = jnp.any(is_distant & found.is_nondominated)
         # A point with an infinitely good objective ends the run, though no front can hold it.
         is_infinite = feasible_value(colony) == -jnp.inf
@@ -104,10 +109,15 @@ def aux_at(task: Task, x: PyTree) -> PyTree:
     return aux
 
 
-def _is_at_infinity(task: Task, x: Array) -> Array:
-    """Return whether `x` has reached a distant bound that stands in for an infinite one."""
+def _is_at_infinity(task: Task, x: Array, margin: float = 0) -> Array:
+    """Return whether `x` has reached a distant bound that stands in for an infinite one.
+
+    `margin` is how near counts, as a fraction of the distance between the bounds.
+    """
     if task.problem.scale is None:
         return jnp.bool_(False)
-    at_lower = jnp.isinf(flatten(task.problem.lower)) & (x <= task.box.lower)
-    at_upper = jnp.isinf(flatten(task.problem.upper)) & (x >= task.box.upper)
+    box = task.box
+    near = margin * box.upper - margin * box.lower
+    at_lower = jnp.isinf(flatten(task.problem.lower)) & (x <= box.lower + near)
+    at_upper = jnp.isinf(flatten(task.problem.upper)) & (x >= box.upper - near)
     return jnp.any(at_lower | at_upper)

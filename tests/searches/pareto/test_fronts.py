@@ -18,7 +18,13 @@ def two_centres(x):
     return (x**2).sum(), ((x - 1) ** 2).sum()
 
 
+def rounded(x):
+    """The same to 6 digits, so that two programs' last bits cannot break a tie differently."""
+    return jnp.round(jnp.array(two_centres(x)) * 2**20) / 2**20
+
+
 PROBLEM = cube(two_centres, objectives=2)
+ROUNDED = cube(rounded, objectives=2)
 
 
 def values_of(result):
@@ -50,8 +56,8 @@ def test_a_batch_finds_the_whole_front_and_a_balanced_member():
 
 def test_scales_and_senses_change_no_point():
     factors = jnp.array([2.0**-70, -(2.0**70)])
-    scaled = cube(lambda x: factors * jnp.array(two_centres(x)), objectives=2, maximize=[0, 1])
-    plain = jm.run(0, PROBLEM, SMALL, max_evals=500)
+    scaled = cube(lambda x: factors * rounded(x), objectives=2, maximize=[0, 1])
+    plain = jm.run(0, ROUNDED, SMALL, max_evals=500)
     found = jax.jit(lambda: jm.run(0, scaled, SMALL, max_evals=500))()
     np.testing.assert_allclose(found.front.fun / factors, plain.front.fun, rtol=1e-9)
     np.testing.assert_allclose(found.fun / factors, plain.fun, rtol=1e-9)
@@ -90,10 +96,10 @@ def test_an_interrupted_round_loses_no_point(calls):
 
 
 def test_host_workers_and_vmap_give_the_front_of_a_plain_run():
-    expected = jm.run(1, PROBLEM, SMALL, max_evals=120).front
-    on_host = cube(jm.host(two_centres, workers=3), objectives=2)
+    expected = jm.run(1, ROUNDED, SMALL, max_evals=120).front
+    on_host = cube(jm.host(rounded, workers=3), objectives=2)
     assert_same(jm.run(1, on_host, SMALL, max_evals=120).front, expected, rtol=1e-9)
-    fronts = jax.vmap(lambda seed: jm.run(seed, PROBLEM, SMALL, max_evals=120).front)(jnp.arange(2))
+    fronts = jax.vmap(lambda seed: jm.run(seed, ROUNDED, SMALL, max_evals=120).front)(jnp.arange(2))
     assert_same(jax.tree.map(lambda leaf: leaf[1], fronts), expected, rtol=1e-9)
 
 
@@ -102,8 +108,8 @@ def test_ask_and_tell_follow_the_run():
     state = jm.init(0, problem, SMALL)
     for _ in range(12):
         x = jm.ask(state, problem, SMALL)
-        state = jm.tell(state, np.array(jax.vmap(two_centres)(x)).T, problem, SMALL)
-    expected = jm.run(0, PROBLEM, SMALL, max_evals=120).front
+        state = jm.tell(state, jax.vmap(rounded)(x), problem, SMALL)
+    expected = jm.run(0, ROUNDED, SMALL, max_evals=120).front
     assert_same(jm.result_of(state, problem, SMALL).front, expected, rtol=1e-9)
 
 
@@ -232,8 +238,9 @@ def test_resuming_under_a_constraint_that_cuts_only_the_front_is_refused():
 
 def test_a_front_without_end_is_unbounded():
     problem = jm.Problem(lambda x: (-x, x**2), jm.Real(-np.inf, np.inf, scale=1), objectives=2)
-    result = jm.run(0, problem, SMALL, max_evals=20_000)
-    assert (result.success, result.status) == (False, jm.Status.UNBOUNDED)
+    batch = jm.run_batch(range(16), problem, SMALL, max_evals=20_000)
+    assert not batch.success.any()
+    assert (batch.status == jm.Status.UNBOUNDED).all()
 
 
 def test_an_infinitely_good_value_is_unbounded_but_not_on_the_front():
