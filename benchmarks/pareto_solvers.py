@@ -14,7 +14,7 @@ import jax_meabc as jm
 SIZE = 100
 OFFSPRING = 25  # in each of pymoo's generations, as in ours; its default of 100 converges later
 MOEAD_SETTINGS = {"CR": 0.2, "F": 1.0}  # the best of six pairs
-MAX_SMS_OBJECTIVES = 3  # with five, one run takes over 20 minutes
+MAX_SMS_OBJECTIVES = 3  # with five, its hypervolumes are too slow
 
 
 def ours(case, seed, budgets):

@@ -45,17 +45,17 @@ def take(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _relax_violation(points: Points, slack: Array | None) -> Array | None:
+def relax_violation(violation: Array | None, slack: Array | None) -> Array | None:
     """Return the violations, with those up to `slack` set to 0."""
-    if points.violation is None or slack is None:
-        return points.violation
-    return jnp.where(points.violation > slack, points.violation, 0)
+    if violation is None or slack is None:
+        return violation
+    return jnp.where(violation > slack, violation, 0)
 
 
 def better(a: Points, b: Points, slack: Array | None = None) -> Array:
     """Return whether `a` is strictly better than `b`: by lower violation, and then lower value."""
-    violation_a = _relax_violation(a, slack)
-    violation_b = _relax_violation(b, slack)
+    violation_a = relax_violation(a.violation, slack)
+    violation_b = relax_violation(b.violation, slack)
     if violation_a is None or violation_b is None:
         return a.value < b.value
     return (violation_a < violation_b) | ((violation_a == violation_b) & (a.value < b.value))
@@ -71,7 +71,7 @@ def argbest(points: Points, slack: Array | None = None, among: Array | None = No
     if among is None and count <= 2:
         return better(points[count - 1], points[0], slack).astype(jnp.int32)
     is_best = jnp.ones(count, bool) if among is None else among
-    for criterion in (_relax_violation(points, slack), points.value):
+    for criterion in (relax_violation(points.violation, slack), points.value):
         if criterion is not None:
             masked = jnp.where(is_best, jnp.broadcast_to(criterion, is_best.shape), jnp.inf)
             is_best &= masked == min_no_nan(masked)[..., None]

@@ -112,7 +112,12 @@ class LineSearches(NamedTuple):
         )
 
     def _step(self) -> Array:
-        """Return the step from the best point to the parabola's vertex, or else a golden one."""
+        """Return the step from the best point to the parabola's vertex, or else a golden one.
+
+        With the bracket reaching a below that point and b above it, the step to the vertex is
+
+            (b² Δ_low − a² Δ_high) / (2 (b Δ_low + a Δ_high)),  Δ = s at that end − s at the point
+        """
         best = _pick(self.best.x, self.is_j)
         below = best - self.low
         above = self.high - best

@@ -22,6 +22,7 @@ WORDS_PER_MOVE = 1 + discrete.WORDS_PER_MOVE
 
 F_RANGE = (0.4, 1.0)
 CROSSOVER_RATE = 0.5
+SCOUT_RATE = 0.5  # the chance that a scout draws a coordinate anew
 MUTATION_LENGTHS = (2e-4, 1.0)  # in widths of the box
 
 
@@ -86,8 +87,8 @@ def scout(bee: Inputs) -> Array:
 
     This finds parts of the front that no path of good points leads to.
     """
-    is_drawn = bee.is_j | (bee.uniforms < CROSSOVER_RATE)
-    shares = jnp.where(bee.is_j, bee.u, bee.uniforms / CROSSOVER_RATE)
+    is_drawn = bee.is_j | (bee.uniforms < SCOUT_RATE)
+    shares = jnp.where(bee.is_j, bee.u, bee.uniforms / SCOUT_RATE)  # U[0, 1) again where drawn
     return jnp.where(is_drawn, bee.box.from_unit(shares), bee.x)
 
 

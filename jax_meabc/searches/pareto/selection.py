@@ -29,7 +29,7 @@ from jax_meabc.backend import (
     min_nonnegative,
     rank_nonnegative,
 )
-from jax_meabc.evaluation.points import in_order, take
+from jax_meabc.evaluation.points import in_order, relax_violation, take
 
 FAR = 1e6  # chosen: the largest |z|, so that squared distances are finite in float32
 # An objective's extreme point minimises its z plus this times the sum of all z. Without that term,
@@ -51,9 +51,9 @@ class Members(NamedTuple):
 
     def forgiving(self, slack: Array | None) -> "Members":
         """Return the points with every violation up to `slack` set to 0."""
-        if slack is None:
-            return self
-        return self._replace(violation=jnp.where(self.violation > slack, self.violation, 0))
+        violation = relax_violation(self.violation, slack)
+        assert violation is not None
+        return self._replace(violation=violation)
 
 
 class Selection(NamedTuple):
