@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jax_meabc as jm
 from jax_meabc import draws
 from jax_meabc.backend import octets
+from jax_meabc.evaluation.points import Points
+from jax_meabc.searches.fit.restarts import draw_start
+from jax_meabc.searches.random_bits import draw_bits
 
 N = 60_000
 
@@ -74,3 +78,25 @@ def test_uniform_samples_use_all_their_bits(dtype, bits):
     assert sample.dtype == dtype
     assert stats.kstest(sample, "uniform").pvalue > 1e-4
     assert_even(sample * 2.0**bits % 16, cells=16)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_coordinates_of_a_uniform_point_are_independent(dtype):
+    box = jm.Task.of(jm.Problem(None, np.zeros(30, dtype), 1)).box
+    u = np.array(draw_bits(jax.random.key(0), 4000, 30).uniform(box))
+    assert (np.diff(np.sort(u)) == 0).any(axis=1).mean() < 0.001
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 0.001
+    for part in (u, 256 * u % 1):
+        assert abs(np.corrcoef(part.T) - np.eye(30)).max() < 4.5 / np.sqrt(4000)
+
+
+def test_neighbouring_seeds_begin_a_fit_at_unrelated_points():
+    box = jm.Task.of(jm.Problem(None, np.zeros(4), 1)).box
+    unknown = Points(box.lower, np.inf, None)
+
+    def start(seed):
+        root = jnp.array([0, seed]).astype(np.uint32)
+        return draw_start(unknown, jnp.int32(2), root, jax.random.key(0), box)[0]
+
+    x = np.array(jax.vmap(start)(np.arange(2000)))
+    assert abs(np.corrcoef(x[1:].T, x[:-1].T) - np.eye(8)).max() < 4.5 / np.sqrt(2000)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jax_meabc import backend, draws
@@ -37,9 +38,13 @@ class RandomBits(NamedTuple):
         return backend.octets(self.packed, box.dim)
 
     def uniform(self, box: Box) -> Array:
-        """Return U[0, 1) for each coordinate: (its byte + u) / 256, with u from the last word."""
-        fraction = draws.unit(self.words[-1], box.dtype)[:, None]
-        return (self.octets(box).astype(box.dtype) + fraction) / 256
+        """Return an independent U[0, 1) for each coordinate, whose leading bits are its byte.
+
+        The other 16 bits are a hash of the point's last word and the coordinate's number.
+        """
+        counters = np.arange(1, box.dim + 1, dtype=np.uint32) * draws.GOLDEN_WORD
+        trailing = draws.mix(self.words[-1][:, None] + counters[None]) >> 8
+        return draws.unit((self.octets(box).astype(jnp.uint32) << 24) | trailing, box.dtype)
 
     def first(self, count: int) -> "RandomBits":
         """Return the bits of the first `count` points."""

@@ -2,6 +2,7 @@
 
 The new coordinates follow a Kronecker sequence, frac(k √pⱼ) for the j-th prime (Richtmyer 1951).
 It covers each variable's range more evenly than random draws do, which finds a frequency sooner.
+Each run shifts every coordinate by a random amount of its own (Cranley and Patterson 1976).
 """
 
 import functools
@@ -27,8 +28,8 @@ def draw_start(
     best: Points, number: Array, root: Array, key: draws.Key, box: Box
 ) -> tuple[Array, Array]:
     """Return start `number` of the run with the key words `root`, and whether it is all new."""
-    k = number.astype(jnp.uint32) + (root[0] ^ root[1]) * draws.GOLDEN_WORD
-    fresh = box.from_unit(draws.unit(k * _increments(box.dim), box.dtype)[None])[0]
+    shifted = number.astype(jnp.uint32) * _increments(box.dim) + draws.expand(root, (box.dim,))
+    fresh = box.from_unit(draws.unit(shifted, box.dtype)[None])[0]
 
     words = draws.words(key, box.dim + 2)
     u_redraw, u_extent = draws.two_units(words[:-2], box.dtype)
