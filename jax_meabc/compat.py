@@ -143,10 +143,30 @@ class _ReleasedTraits(Traits[Colony]):
 _RELEASED_CLASSES = (Bees, Gradient, MatrixAdaptation, Newton, Portfolio, Racing, SuccessHistory)
 
 
+# Their classes no longer call these methods, so to override one would change nothing.
+_UNCALLED = {Newton: ("iteration", "learnt"), Portfolio: ("turn", "settle", "settled")}
+
+
+def _refuse_idle_overrides(cls: type) -> None:
+    """Refuse a subclass that overrides such a method, unless it may call that itself."""
+    for base, names in _UNCALLED.items():
+        if issubclass(cls, base):
+            own = [
+                n for n in (*names, "propose", "absorb") if getattr(cls, n) is not getattr(base, n)
+            ]
+            if own and {"propose", "absorb"}.isdisjoint(own):
+                raise TypeError(
+                    f"{cls.__name__} overrides {own[0]}, which {base.__name__} no longer calls; "
+                    "override propose or absorb instead"
+                )
+
+
 @traits_of.register(object)
 def _traits_of_any_release(phase: object) -> Traits:
     """A subclass of a released search may override the old hints, so it is adapted too."""
     is_subclass = isinstance(phase, _RELEASED_CLASSES) and type(phase) not in _RELEASED_CLASSES
+    if is_subclass:
+        _refuse_idle_overrides(type(phase))
     return phase if isinstance(phase, Traits) and not is_subclass else _ReleasedTraits(phase)
 
 
@@ -222,13 +242,6 @@ def _ending(
     return agreement.final_value(self.agreement, best, ended, is_independent, colony.best)
 
 
-_add_members(
-    Bees,
-    origins=lambda self, colony, dice, task: self._choose_origins(self._read_state(colony), dice),
-    forage=lambda self, colony, origins, dice, task: self._candidates(
-        self._read_state(colony), origins, dice, task.box
-    ),
-)
 _add_members(
     Newton,
     goes_free=lambda self, colony: self.keeps_turn(self._read_state(colony), _context(colony)),

@@ -47,6 +47,25 @@ def test_a_subclass_may_override_a_released_hint():
     np.testing.assert_array_equal(state.memory["accounts"].debt, [8, 8 - 40])
 
 
+def test_a_subclass_of_the_bees_may_override_how_they_forage():
+    @node
+    class Homing(phases.Bees):
+        def forage(self, colony, origins, dice, task):
+            return 0 * super().forage(colony, origins, dice, task) + 0.5
+
+    assert jm.run(0, cube(), in_portfolio(Homing()), max_evals=50).fun == 0
+
+
+def test_an_override_that_nothing_would_call_is_refused():
+    @node
+    class Unheard(phases.Newton):
+        def iteration(self, colony, dice, task):
+            raise AssertionError
+
+    with pytest.raises(TypeError, match="overrides iteration, which Newton no longer calls"):
+        jm.run(0, cube(), in_portfolio(Unheard()))
+
+
 def test_a_released_iteration_of_the_descents_can_be_driven_by_hand():
     algorithm = jm.Algorithm("mine", (phases.Employed(), newton := phases.Newton()))
     colony = jm.init(0, cube(), algorithm)

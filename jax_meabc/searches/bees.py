@@ -19,7 +19,6 @@ from jax_meabc.backend import materialize
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import best_in_groups, take
 from jax_meabc.evaluation.task import Task
-from jax_meabc.model.box import Box
 from jax_meabc.model.kinds import MAY_BE_CONTINUOUS
 from jax_meabc.phases.golden_section import GoldenSection, narrow, probe_steps
 from jax_meabc.phases.moves import GuidedMove
@@ -120,10 +119,11 @@ class Bees(Search[BeesState]):
 
     def ask(self, state: BeesState, bits: RandomBits, context: Context) -> tuple[BeesState, Array]:
         """Return a candidate for each row's source, or uniform points during a restart."""
-        origins = self._choose_origins(state, bits)
+        colony = self._write_state(state.colony, state)
+        origins = self.origins(colony, bits, context.task)
         x = uniform_points_if(
             state.memory.num_unplaced > 0,
-            lambda: self._candidates(state, origins, bits, context.box),
+            lambda: self.forage(colony, origins, bits, context.task),
             bits,
             context.box,
         )
@@ -164,12 +164,14 @@ class Bees(Search[BeesState]):
         )
         return BeesState(colony, memory), SearchInfo(monitor.best, has_ended, is_independent)
 
-    def _choose_origins(self, state: BeesState, bits: RandomBits) -> Array:
+    # A subclass may override the next two methods. The name `dice` is released, and so stays.
+
+    def origins(self, colony: Colony, dice: RandomBits, task: Task) -> Array:
         """Return each row's source: the best one, a tournament's winner, or the next in order."""
-        colony, memory = state
+        memory = colony.memory[self.state_name]
         size = len(memory.origins)
         roles = Roles.for_block(size)
-        first, spare_words = draws.index(bits.words[2], colony.size)
+        first, spare_words = draws.index(dice.words[2], colony.size)
         second, _ = draws.index(spare_words, colony.size)
         sources = without_x(colony.sources)
         winners = jnp.where(colony.prefers(sources[first], sources[second]), first, second)
@@ -179,28 +181,29 @@ class Bees(Search[BeesState]):
         origins = jnp.where(roles.is_probe | roles.is_graft, colony.best_index, origins)
         return materialize(jnp.where(memory.num_unplaced > 0, in_order, origins))
 
-    def _candidates(self, state: BeesState, origins: Array, bits: RandomBits, box: Box) -> Array:
+    def forage(self, colony: Colony, origins: Array, dice: RandomBits, task: Task) -> Array:
         """Return the probes, the grafts, and the moves of Eq. 9 of Bansal et al.
 
         A probe is x_best + F (x_best − x_k), for an inner point F of the bracket and a partner k.
         """
-        colony, memory = state
+        memory = colony.memory[self.state_name]
+        box = task.box
         first_bee = NUM_PROBES + int(Roles.for_block(len(origins)).is_graft.sum())
-        partners = draws.partner(bits.words[4, :first_bee], colony.best_index, colony.size)
+        partners = draws.partner(dice.words[4, :first_bee], colony.best_index, colony.size)
         x_best, x_partners = materialize(
             (take(colony.sources.x, colony.best_index)[None], take(colony.sources.x, partners))
         )
 
         steps = probe_steps(memory.bracket)[:, None] * (x_best - x_partners[:NUM_PROBES])
-        stays = bits.first(NUM_PROBES).uniform(box) < self.golden.perturbation_rate
+        stays = dice.first(NUM_PROBES).uniform(box) < self.golden.perturbation_rate
         probes = jnp.where(stays, x_best, x_best + steps)
 
-        graft_words = bits.words[:, NUM_PROBES:first_bee]
+        graft_words = dice.words[:, NUM_PROBES:first_bee]
         starts, _ = draws.index(graft_words[0], box.dim)
         masks = segment_masks(starts, graft_words[1], box.dim)
         grafts = jnp.where(masks, x_partners[NUM_PROBES:], colony.best.x[None])
 
-        moves = self.move(colony, origins[first_bee:], bits.words[:, first_bee:])
+        moves = self.move(colony, origins[first_bee:], dice.words[:, first_bee:])
         return jnp.concatenate(materialize([probes, grafts, moves]))
 
     def _read_state(self, colony: Colony) -> BeesState:
