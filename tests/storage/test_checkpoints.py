@@ -4,11 +4,12 @@ import errno
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from scipy import optimize
-from support import DATA, assert_same, cube, keys, rosenbrock
+from support import DATA, assert_same, cube, keys, rosenbrock, sphere
 
 import jax_meabc as jm
 from jax_meabc.storage import archives
@@ -133,6 +134,64 @@ def test_version_3_of_a_front_keeps_its_points_and_goes_on():
     assert (state.nfev, front.count) == (305, 20)
     np.testing.assert_allclose(front.fun[:, 0], (front.x**2).sum(axis=1))
     assert jm.resume(state, problem, algorithm, max_evals=400).nfev == 400
+
+
+def valley(x):
+    return jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
+
+
+def mixture(x):
+    return (
+        jnp.sum((x["n"] - 3) ** 2)
+        + jnp.sum(x["kind"] != 1)
+        + jnp.sum(abs(x["order"] - np.arange(6)))
+    )
+
+
+def noisy_sphere(x, key):
+    return sphere(x) + 0.1 * jax.random.normal(key)
+
+
+MIXTURE = {
+    "n": jm.Integer(0, 20, shape=3),
+    "kind": jm.Choice(4, shape=3),
+    "order": jm.Permutation(6),
+}
+# For each: the problem, the algorithm, the search that it is about, and how near 0 it must end.
+VERSION_3 = {
+    "levenberg_marquardt": (
+        cube(valley, least_squares=True),
+        jm.levenberg_marquardt(),
+        "LevenbergMarquardt",
+        1e-12,
+    ),
+    "discrete_bees": (jm.Problem(mixture, MIXTURE), jm.meabc_plus(), "DiscreteBees", 0),
+    "racing": (cube(noisy_sphere, noisy=True), jm.meabc_plus(), "Racing", 0.02),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_3)
+def test_version_3_of_a_search_opens_whole(name):
+    problem, algorithm, search, _ = VERSION_3[name]
+    state = jm.load(DATA / "checkpoint-3" / f"{name}.npz", problem, algorithm)
+    assert any(np.any(leaf) for leaf in jax.tree.leaves(state.memory[search]))
+    leaves = stored_leaves(state)
+    with np.load(DATA / "checkpoint-3" / f"{name}.npz") as stored:
+        for path in set(stored) - {"header"}:
+            np.testing.assert_array_equal(leaves[path], stored[path])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", VERSION_3)
+def test_version_3_of_a_search_belongs_to_its_call_and_goes_on(name, tmp_path):
+    problem, algorithm, _, error = VERSION_3[name]
+    (tmp_path / "job").write_bytes((DATA / "checkpoint-3" / f"{name}.npz").read_bytes())
+    spent = jm.load(tmp_path / "job", problem, algorithm).nfev
+    result = jm.run(0, problem, algorithm, max_evals=20_000, checkpoint=tmp_path / "job")
+    true_value = sphere(result.x) if problem.noisy else result.fun
+    assert result.success
+    assert result.nfev > spent
+    assert true_value <= error
 
 
 def test_damaged_and_foreign_files(saved):
