@@ -1,7 +1,7 @@
 """What XLA's CUDA compiler makes of each algorithm: 1,024 seeds of 30-D Rosenbrock in float32.
 
-No GPU is needed and nothing runs, so these are counts and not times. It takes `jax-cuda13-pjrt`,
-and CUDA 13's ptxas and libdevice.
+No GPU is needed, so these are counts and not times. The evaluations of a cycle are those that runs on
+the CPU count. It takes `jax-cuda13-pjrt`, and CUDA 13's ptxas and libdevice.
 """
 
 import argparse
@@ -27,28 +27,45 @@ PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
 TWO_OBJECTIVES = PROBLEM.replace(
     objective=lambda x: (rosenbrock(jnp, x), jnp.sum(x**2)), objectives=2
 )
-CEILINGS = {"meabc": 0.9, "meabc_plus": 2.5, "meabc_pareto": 3.6}  # launches for each evaluation
+COUNTED_RUNS = 8
+COUNTED_EVALS = 20_000
+BLACK_BOX = "meabc_plus, black box"
+# Launches for each evaluation that a run counts.
+CEILINGS = {"meabc": 0.9, "meabc_plus": 50, BLACK_BOX: 2.5, "meabc_pareto": 3.6}
 PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
 UNAVAILABLE = 77  # the exit code
 
 
 def problem_for(name):
-    return PROBLEM if name in jm.algorithms.RECIPES else TWO_OBJECTIVES
+    return TWO_OBJECTIVES if name == "meabc_pareto" else PROBLEM
+
+
+def algorithm_for(name):
+    return jm.meabc_plus(autodiff=False) if name == BLACK_BOX else jm.algorithms.get(name)
+
+
+@functools.cache
+def evaluations_a_cycle(name):
+    """The mean of `nfev` over `nit`. A round with derivatives has one evaluation, and all launches."""
+    algorithm = algorithm_for(name)
+    runs = jm.run_batch(range(COUNTED_RUNS), problem_for(name), algorithm, max_evals=COUNTED_EVALS)
+    before_cycles = algorithm.sources if algorithm.search is None else 0
+    return float((runs.nfev - before_cycles).sum() / runs.nit.sum())
 
 
 def stepping(name):
     """One cycle of all the runs, the shapes of its inputs, and its evaluations for each run."""
-    algorithm = jm.algorithms.get(name)
+    algorithm = algorithm_for(name)
     problem = problem_for(name)
     step = jax.vmap(lambda state: jm.step(state, problem, algorithm))
     states = jax.eval_shape(jax.vmap(lambda seed: jm.init(seed, problem, algorithm)), SEEDS)
-    return step, states, algorithm.cost - (algorithm.search is None)  # a scout is rare
+    return step, states, evaluations_a_cycle(name)
 
 
 def running(name):
     """The whole run. Its loop makes `CYCLES_PER_TEST` cycles in each trip."""
-    run = jax.vmap(lambda seed: jm.run(seed, problem_for(name), jm.algorithms.get(name)).x)
-    return run, SEEDS, CYCLES_PER_TEST * stepping(name)[2]
+    run = jax.vmap(lambda seed: jm.run(seed, problem_for(name), algorithm_for(name)).x)
+    return run, SEEDS, CYCLES_PER_TEST * evaluations_a_cycle(name)
 
 
 def generation(name):
@@ -111,7 +128,7 @@ def main():
     peers = list(PEERS) if importlib.util.find_spec("evosax") else []
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cards", nargs="+", default=list(cuda_compiler.CARDS))
-    names = [*jm.algorithms.RECIPES, "meabc_pareto", *peers]
+    names = [*jm.algorithms.RECIPES, BLACK_BOX, "meabc_pareto", *peers]
     parser.add_argument("--algorithms", nargs="+", default=names)
     parser.add_argument("--fits", action="store_true", help="count curve_fit instead")
     options = parser.parse_args()
