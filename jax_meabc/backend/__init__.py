@@ -3,7 +3,7 @@
 Nothing here changes a result, apart from rounding.
 """
 
-from jax_meabc.backend.executables import dump_executable, load_executable
+from jax_meabc.backend.executables import dump_executable, load_executable, temporary_bytes
 from jax_meabc.backend.kernels import (
     add_at,
     bounded_while,
@@ -81,6 +81,7 @@ __all__ = [
     "set_row",
     "settings",
     "snapshot_scalars",
+    "temporary_bytes",
     "unroll_body",
     "varying_axes",
     "writable",

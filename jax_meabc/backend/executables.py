@@ -52,3 +52,9 @@ def load_executable(
     return deserialize_and_load(
         serialized, input_structure, output_structure, devices[0].client, devices
     )
+
+
+def temporary_bytes(program: object) -> int:
+    """Return the memory that one call of a compiled program needs on a device, or 0 if unknown."""
+    analysis = program.memory_analysis() if isinstance(program, jax.stages.Compiled) else None
+    return getattr(analysis, "temp_size_in_bytes", 0)

@@ -25,6 +25,10 @@ from jax_meabc.tracing.inspection import suits_one_kernel
 
 # Short enough for Ctrl-C and progress to respond promptly, and long beside a call's millisecond.
 SLICE_SECONDS = 0.15
+# Each call on a CPU gets fresh pages for its temporaries, at about 1 GB/s. A slice lasts 20 times as
+# long as that takes, within a limit that is chosen.
+SLICE_SECONDS_PER_BYTE = 20 / 1e9
+MAX_SLICE_SECONDS = 3.0
 
 Program = Callable[..., PyTree]  # a jitted or compiled function
 CycleCount = np.int32 | Array
@@ -39,19 +43,27 @@ class SpeedEstimate:
     Attributes:
         cycles_per_second: The speed of one run, were it alone. At 0, which stands for unknown, a
             slice is one cycle. Infinity sets no limit, and is never revised.
+        slice_seconds: How long a slice should be.
     """
 
     cycles_per_second: float = 0.0
+    slice_seconds: float = SLICE_SECONDS
+
+    @classmethod
+    def on_cpu(cls, program: Program) -> "SpeedEstimate":
+        """Return the estimate for a compiled program that has not yet run."""
+        seconds = SLICE_SECONDS_PER_BYTE * backend.temporary_bytes(program)
+        return cls(slice_seconds=min(max(seconds, SLICE_SECONDS), MAX_SLICE_SECONDS))
 
     def cycles_per_slice(self, sequential_runs: int) -> float:
         """Return how many cycles each of these runs can make, if they share one slice."""
-        return max(self.cycles_per_second * SLICE_SECONDS / sequential_runs, 1)
+        return max(self.cycles_per_second * self.slice_seconds / sequential_runs, 1)
 
     def update(self, cycles: int, seconds: float, is_full_slice: bool) -> None:
         """Revise the speed. A slice that ended early is mostly overhead, so can only raise it."""
         if self.cycles_per_second == math.inf:
             return
-        is_reliable = is_full_slice or seconds > SLICE_SECONDS
+        is_reliable = is_full_slice or seconds > self.slice_seconds
         if is_reliable or cycles / seconds > self.cycles_per_second:
             self.cycles_per_second = cycles / seconds
 

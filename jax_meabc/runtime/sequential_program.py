@@ -53,7 +53,7 @@ def sequential_program(
             lambda: compile_anew(as_one_kernel=suits_one_kernel(job.problem)),
             executable_codec(inputs, plan.devices),
         )
-        return program, packing, SpeedEstimate()
+        return program, packing, SpeedEstimate.on_cpu(program)
 
     program, packing, speed = programs.get_or_make(("in turn", plan), (job, args, state), make)
 
