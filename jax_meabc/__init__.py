@@ -34,7 +34,7 @@ from jax_meabc.scipy_adapter.minimize import minimize
 from jax_meabc.searches.search import Search
 from jax_meabc.solver.result import Front, Result, Status
 from jax_meabc.storage.checkpoint import load, save
-from jax_meabc.transforms.covariance import covariance
+from jax_meabc.uncertainty.covariance import covariance
 
 __version__ = "0.1.0"
 

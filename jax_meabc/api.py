@@ -38,6 +38,7 @@ from jax_meabc.solver.traced_job import trace_job
 from jax_meabc.storage import validation
 from jax_meabc.storage.archives import PathLike
 from jax_meabc.storage.checkpoint import check_layout
+from jax_meabc.tracing.overflow import warn_of_overflow
 from jax_meabc.transforms.traced import is_being_traced
 
 KeyLike = int | np.integer | np.ndarray | Array  # a JAX key or an integer seed
@@ -321,7 +322,9 @@ def _trace_first_run(job: Job, args: PyTree, batch_shape: tuple[int, ...]) -> Jo
     """Trace the job with the first run's `args`, whose types all runs share."""
     first = (0,) * len(batch_shape)
     first_args = jax.tree.map(lambda leaf: leaf[first] if batch_shape else leaf, args)
-    return trace_job(job.with_args(first_args))
+    job = trace_job(job.with_args(first_args))
+    warn_of_overflow(job.problem, args, len(batch_shape))
+    return job
 
 
 def _with_budget(states: Colony, budget: np.ndarray | Array, marks: int) -> Colony:

@@ -1,6 +1,7 @@
 """The `jax-meabc` command, which turns its arguments into calls of the library."""
 
 import argparse
+import io
 import json
 import logging
 import math
@@ -117,7 +118,8 @@ def _handle_list(options: argparse.Namespace) -> int:
         print(
             f"{entry.id:<5}{entry.name:<21}{entry.dim:>9}{entry.optimum:>17.10g}{entry.error:>8g}"
         )
-    print(f"\nalgorithms: {', '.join(algorithms.RECIPES)}; for several objectives, meabc_pareto")
+    print(f"\nalgorithms: {', '.join(algorithms.RECIPES)}")
+    print("for least squares, levenberg_marquardt; for several objectives, meabc_pareto")
     return EXIT_SUCCESS
 
 
@@ -277,6 +279,8 @@ def _show_warning(message: Warning | str, *details: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. An error is one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a letter of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _build_parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():

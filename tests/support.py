@@ -1,6 +1,7 @@
 """What several test modules share."""
 
 import contextlib
+import importlib
 import os
 import subprocess
 import sys
@@ -91,3 +92,35 @@ def evaluated(context, x):
 
 def block_bits(context, seed):
     return draw_bits(jax.random.key(seed), context.block_size, context.box.dim)
+
+
+class Measured:
+    """An array of a library that the package has never heard of."""
+
+    def __init__(self, numbers, **attributes):
+        self._numbers = np.asarray(numbers)
+        self.shape = self._numbers.shape
+        vars(self).update(attributes)
+
+    def __array__(self, dtype=None, copy=None):
+        return self._numbers
+
+
+def _lazily(module, make):
+    """Most tests need none of these libraries, which are slow to import."""
+    return lambda values, mask: make(importlib.import_module(module), values, mask)
+
+
+MASKERS = {
+    "numpy": np.ma.MaskedArray,
+    "Masked": _lazily("astropy.utils.masked", lambda m, y, mask: m.Masked(y, mask)),
+    "MaskedColumn": _lazily("astropy.table", lambda m, y, mask: m.MaskedColumn(y, mask=mask)),
+    "QTable": _lazily(
+        "astropy.table",
+        lambda m, y, mask: m.QTable([m.MaskedColumn(y, "y", mask, unit="")])["y"],
+    ),
+    "NDDataArray": _lazily("astropy.nddata", lambda m, y, mask: m.NDDataArray(y, mask=mask)),
+    "NDData": _lazily("astropy.nddata", lambda m, y, mask: m.NDData(y, mask=mask)),
+    "dask": _lazily("dask.array", lambda m, y, mask: m.ma.masked_array(m.from_array(y), mask)),
+    "unknown": lambda values, mask: Measured(values, mask=mask),
+}

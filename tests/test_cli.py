@@ -3,11 +3,13 @@
 import json
 import signal
 import time
+import types
 
 import numpy as np
 import pytest
 from support import ROOT, output, python
 
+import jax_meabc as jm
 from jax_meabc import cli
 
 MINE = """
@@ -30,7 +32,24 @@ def command(line):
 
 def test_list(capsys):
     assert cli.main(["list"]) == 0
-    assert "E4   welded_beam" in capsys.readouterr().out
+    listed = capsys.readouterr().out
+    assert "E4   welded_beam" in listed
+    assert "levenberg_marquardt" in listed
+
+
+@pytest.mark.slow
+def test_a_name_that_the_terminal_cannot_encode(tmp_path):
+    (tmp_path / "greek.py").write_text(MINE.replace("rate", "λ"), encoding="utf-8")
+    line = "-m jax_meabc run greek.py:problem --seeds 1 --max-evals 3e3"
+    assert r"\u03bb = 2." in output(python(*line.split(), PYTHONIOENCODING="cp1252"))
+
+
+def test_a_front_of_many_objectives_is_drawn_in_parallel_coordinates():
+    values = np.random.default_rng(0).random((100, 16))
+    run = types.SimpleNamespace(front=jm.Front(None, values, 90), fun=values[3])
+    (panel,) = jm.study.plots.front(run, "many").axes
+    expected = (values[:90] - values[:90].min(axis=0)) / np.ptp(values[:90], axis=0)
+    np.testing.assert_allclose([line.get_ydata() for line in panel.lines], [*expected, expected[3]])
 
 
 @pytest.mark.slow

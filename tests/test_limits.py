@@ -36,6 +36,28 @@ def test_too_much_is_refused_before_it_is_allocated(dim, call, message):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize(
+    ("shape", "count", "message"),
+    [
+        ((5000,), 2001, "2,001 free parameters, over the limit of 2,000"),
+        ((2000, 2000, 50), 40, "4,000,000 fits of 40 parameters .* GiB; split ydata"),
+        ((2 * 10**8, 5), 2, "200,000,000 fits, over the limit"),
+    ],
+)
+def test_too_large_a_fit_is_refused_at_once(shape, count, message):
+    def model(x, *p):
+        raise AssertionError
+
+    y = np.broadcast_to(1.0, shape)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            jm.curve_fit(model, np.arange(shape[-1]), y, np.ones(count))
+        assert tracemalloc.get_traced_memory()[1] < SMALL_BYTES
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.mark.parametrize("falls_back", [False, True])
 def test_staging_is_recognised(falls_back, monkeypatch):
     if falls_back:

@@ -34,8 +34,9 @@ RECIPES: dict[str, Callable[..., Algorithm]] = {
 
 def get(name: str, **settings: object) -> Algorithm:
     """Return the algorithm called `name`, made with these settings."""
-    recipes = dict(RECIPES)  # which are for one objective
-    recipes["meabc_pareto"] = meabc_pareto
+    # `RECIPES` take any problem of one objective. The others each need a problem of their own kind.
+    recipes = dict(RECIPES)
+    recipes.update(levenberg_marquardt=levenberg_marquardt, meabc_pareto=meabc_pareto)
     if name.lower() not in recipes:
         raise ValueError(f"there is no algorithm {name!r}; choose from {', '.join(recipes)}")
     return recipes[name.lower()](**settings)

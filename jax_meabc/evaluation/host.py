@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc.evaluation.packers import VALUE, ConstraintPacker, ObjectivePacker
+from jax_meabc.model.arrays import as_masked
 from jax_meabc.pytree import Leaf, PyTree, is_traced
 
 HOST_CALL = "jax_meabc_host_call"  # the name of a `jit` around each callback, to find it in a jaxpr
@@ -92,11 +93,15 @@ class Host:
             tolerance = jnp.zeros((), jax.tree.leaves(points)[0].dtype)
             request = Request(points, extra, None, np.ones(1, bool), tolerance)
             return self.evaluate_rows(ObjectivePacker(), request)[0, VALUE]
-        argument = jax.tree.map(np.array, points if self.vectorized else x)
+        argument = widen_integers(jax.tree.map(np.array, points if self.vectorized else x))
         output = self.fn(argument, *jax.device_get(extra))
         if not self.vectorized:
             return output
-        return output[0] if isinstance(output, list) else np.asanyarray(output)[0]
+        return (
+            output[0]
+            if isinstance(output, list)
+            else np.asanyarray(as_masked("what the function returns", output))[0]
+        )
 
     def evaluate_rows(self, packer: Packer, request: Request) -> Array:
         """Return the packed row of each point in the request, from one callback."""
@@ -106,6 +111,11 @@ class Host:
             return self.serve(self, packer, concrete_request)
 
         return _call_back(serve, request, packer.size)
+
+
+def widen_integers(points: PyTree) -> PyTree:
+    """Return NumPy points with int64 for int32, in which a product soon wraps around."""
+    return jax.tree.map(lambda x: x.astype(np.int64) if x.dtype == np.int32 else x, points)
 
 
 def _call_back(serve: Callable[[Request], np.ndarray], request: Request, row_size: int) -> Array:

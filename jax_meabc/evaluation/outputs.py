@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_meabc.model.arrays import as_plain
+from jax_meabc.model.metadata import annotate
 from jax_meabc.pytree import Leaf, PyTree
 
 # JAX raises these when a function needs the value of a tracer.
@@ -93,10 +94,10 @@ def objective_leaves(output: PyTree, count: int) -> list[Leaf]:
     return leaves
 
 
-def _plain_leaves(output: PyTree, masked: float) -> list[Leaf]:
+def _plain_leaves(output: PyTree, producer: str, masked: float) -> list[Leaf]:
     """Return the leaves as `as_plain` converts them. None is kept, so that it can be refused."""
     leaves = jax.tree.leaves(output, is_leaf=lambda leaf: leaf is None)
-    return [as_plain(leaf, masked) for leaf in leaves]
+    return [as_plain(f"what {producer} returns", leaf, masked) for leaf in leaves]
 
 
 def real_leaves(output: PyTree, producer: str) -> list[Leaf]:
@@ -104,7 +105,7 @@ def real_leaves(output: PyTree, producer: str) -> list[Leaf]:
 
     A masked number counts as NaN. `producer` names the function in the message.
     """
-    leaves = _plain_leaves(output, masked=np.nan)
+    leaves = _plain_leaves(output, producer, masked=np.nan)
     for leaf in leaves:
         if not _is_real(leaf):
             is_boolean = getattr(leaf, "dtype", type(leaf)) == np.bool_
@@ -121,18 +122,18 @@ def residual_leaves(output: PyTree) -> list[Leaf]:
     A complex residual gives its real and its imaginary part, and a masked one counts as 0.
     """
     parts = []
-    for leaf in _plain_leaves(output, masked=0):
+    for leaf in _plain_leaves(output, "the objective", masked=0):
         parts += [leaf.real, leaf.imag] if np.iscomplexobj(leaf) else [leaf]
     return real_leaves(parts, "a least-squares objective")
 
 
-def count_residuals(output: PyTree) -> int:
-    """Return the number of real residuals that a `host` function gave, masked ones apart."""
-    total = 0
-    for leaf in jax.tree.leaves(output):
-        entries = leaf.count() if isinstance(leaf, np.ma.MaskedArray) else np.size(leaf)
-        total += int(entries) * (2 if np.iscomplexobj(leaf) else 1)
-    return total
+def mark_masked(output: PyTree) -> np.ndarray:
+    """Return which of the real residuals that a `host` function gave are masked."""
+    marks = [np.zeros(0, bool)]
+    for values, mask, *_ in map(annotate, jax.tree.leaves(output)):
+        mark = np.zeros(np.size(values), bool) if mask is None else mask.ravel()
+        marks += [mark, mark] if np.iscomplexobj(values) else [mark]
+    return np.concatenate(marks)
 
 
 def split_aux(output: PyTree) -> tuple[PyTree, PyTree]:

@@ -208,7 +208,7 @@ class ObjectivePacker:
         """Return the objective segment for an output that must be a number for each objective."""
         if self.objectives > 1:
             return _concatenate_leaves(xp, objective_leaves(output, self.objectives), dtype)
-        value = as_plain(output)
+        value = as_plain("what the objective returns", output)
         check_objective(value)
         return xp.asarray(value).astype(dtype).reshape(1)
 

@@ -4,23 +4,20 @@ import concurrent.futures
 import contextlib
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from tqdm.auto import tqdm
 
-from jax_meabc.fitting.data import Data, Observations
+from jax_meabc.fitting.data import BLOCK_NUMBERS, Data, Observations
+from jax_meabc.fitting.estimate import Estimate, Outcome, estimate
+from jax_meabc.fitting.model import Model
 from jax_meabc.fitting.objective import Objective
-from jax_meabc.fitting.uncertainty import Estimate, Outcome, estimate
 from jax_meabc.host_calls.workers import usable_cores
-from jax_meabc.host_calls.wrapper import unwrap_host_errors
 from jax_meabc.pytree import AnyArray, PyTree, array_module
 from jax_meabc.runtime.batch import Interrupted, Options, advance_and_summarise
-from jax_meabc.runtime.caches import stored_jit
 from jax_meabc.runtime.driver import in_current_x64_mode
 from jax_meabc.runtime.plan import is_debugging
 from jax_meabc.runtime.program import cached_layout
@@ -29,12 +26,10 @@ from jax_meabc.solver.initialization import empty_state
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
 from jax_meabc.tracing.traced_problem import calls_host
+from jax_meabc.uncertainty.passes import estimate_rows
 
 # These are chosen.
-BLOCK_NUMBERS = 2**21  # of data and covariances in a block of fits, which bounds the memory
 SEARCH_WIDTH = 1024  # fits in one call of the search on a CPU: an easy one takes microseconds
-MAP_WIDTH = 512  # and in one call of `map_in_chunks`
-MAP_NUMBERS = 2**18  # or fewer, if their Jacobians have more entries than this
 PROGRESS_DELAY = 2.0  # seconds of searching before the bar appears by itself
 
 
@@ -43,7 +38,7 @@ class Call(NamedTuple):
 
     Attributes:
         job: The search of one fit, traced. Its `args` are that fit's `Observations`.
-        objective, data: What is fitted, and to what.
+        model, objective, data: What is fitted, and to what.
         sorts: Whether the observations need an `order`.
         starts: The first start of every fit, with the batch's axes.
         root: The key's words. All fits share it, so that none depends on its place in the batch.
@@ -51,6 +46,7 @@ class Call(NamedTuple):
     """
 
     job: Job
+    model: Model
     objective: Objective
     data: Data
     sorts: bool
@@ -62,10 +58,13 @@ class Call(NamedTuple):
 def fit_traced(call: Call) -> Estimate:
     """Add all the fits to the caller's program."""
     observations, outcome, _ = _search(call, call.data, call.starts, Options(keep_state=False))
-    mapped: Callable[..., PyTree] = functools.partial(estimate, call.objective, is_thorough=True)
-    for _ in call.data.batch_shape:
-        mapped = jax.vmap(mapped)
-    return mapped(observations, outcome)[0]
+    batch_shape = call.data.batch_shape
+    rows = jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch_shape), *leaf.shape[len(batch_shape) :]),
+        (observations, outcome),
+    )
+    found = estimate_rows(estimate, call.objective, rows, _jacobian_size(rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), found)
 
 
 def fit_in_blocks(call: Call, progress: bool | None) -> tuple[Estimate, BaseException | None]:
@@ -126,7 +125,7 @@ def _compile_estimate(call: Call, num_fits: int) -> None:
     observations, _ = call.data.first_fit().observe(call.objective.loss, call.sorts, dtype)
     outcome = Outcome(np.ones(call.starts.shape[-1], dtype), np.int32(Status.RUNNING), np.int32(0))
     rows = jax.tree.map(lambda leaf: np.stack([leaf] * min(num_fits, 2)), (observations, outcome))
-    map_in_chunks(_estimate_quickly, call.objective, rows, _jacobian_size(rows))
+    estimate_rows(estimate, call.objective, rows, _jacobian_size(rows))
 
 
 def _jacobian_size(rows: tuple[Observations, Outcome]) -> int:
@@ -137,14 +136,9 @@ def _jacobian_size(rows: tuple[Observations, Outcome]) -> int:
 def _write_estimates(
     objective: Objective, rows: tuple[Observations, Outcome], index: np.ndarray, into: Estimate
 ) -> None:
-    """Estimate each row. Few need the thorough estimate, which is slow to compile."""
-    for fn in (_estimate_quickly, _estimate_thoroughly):
-        found, needs_more = map_in_chunks(fn, objective, rows, _jacobian_size(rows))
-        for column, new in zip(into, found, strict=True):
-            column[index] = new
-        if not needs_more.any():
-            return
-        index, rows = jax.tree.map(operator.itemgetter(needs_more), (index, rows))
+    found = estimate_rows(estimate, objective, rows, _jacobian_size(rows))
+    for column, new in zip(into, found, strict=True):
+        column[index] = new
 
 
 def _search(
@@ -173,44 +167,6 @@ def _search(
     x = xp.stack(list(result.x.values()), axis=-1)
     status = xp.where(has_points, result.status, np.int32(Status.NO_DATA))
     return observations, Outcome(x, status, xp.asarray(result.nfev)), error
-
-
-def _estimate_quickly(objective: Objective, row: tuple[Observations, Outcome]) -> PyTree:
-    return estimate(objective, *row, is_thorough=False)
-
-
-def _estimate_thoroughly(objective: Objective, row: tuple[Observations, Outcome]) -> PyTree:
-    return estimate(objective, *row, is_thorough=True)
-
-
-@stored_jit
-def _map_chunk(fn: Partial, shared: PyTree, rows: PyTree) -> PyTree:
-    return jax.vmap(fn, (None, 0))(shared, rows)
-
-
-def map_in_chunks(fn: Callable[..., PyTree], shared: PyTree, rows: PyTree, size: int) -> PyTree:
-    """Return `fn(shared, row)` for each row, in NumPy, on every core and in bounded memory.
-
-    `size` is about the numbers that one call holds. Chunks are padded, so that few sizes compile.
-    """
-    count = len(jax.tree.leaves(rows)[0])
-    on_host = any(map(calls_host, jax.tree.leaves(shared, is_leaf=callable)))
-    width = 1 if on_host or count == 1 else min(max(MAP_NUMBERS // size, 1), MAP_WIDTH)
-
-    def map_chunk(first: int) -> PyTree:
-        index = np.minimum(np.arange(first, first + width), count - 1)
-        with unwrap_host_errors():
-            mapped = _map_chunk(Partial(fn), shared, jax.tree.map(lambda leaf: leaf[index], rows))
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], mapped)
-
-    chunks = [map_chunk(0)]  # this one compiles
-    firsts = range(width, count, width)
-    if on_host or is_debugging() or not firsts:
-        chunks += map(map_chunk, firsts)
-    else:
-        with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
-            chunks += pool.map(in_current_x64_mode(map_chunk), firsts)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)
 
 
 def _blank_estimates(num_fits: int, num_parameters: int, dtype: np.dtype) -> Estimate:

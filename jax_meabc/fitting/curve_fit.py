@@ -1,7 +1,9 @@
 """The entry point `curve_fit`: check the call, trace the model, search, and estimate the errors."""
 
+import functools
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,19 +12,32 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jax_meabc import backend, checks
 from jax_meabc.algorithms import levenberg_marquardt
-from jax_meabc.evaluation.host import Host
 from jax_meabc.fitting import scipy_options
 from jax_meabc.fitting.blocks import Call, fit_in_blocks, fit_traced
-from jax_meabc.fitting.data import Data, checked_data
+from jax_meabc.fitting.data import Data
+from jax_meabc.fitting.estimate import Estimate
 from jax_meabc.fitting.fit import Fit
+from jax_meabc.fitting.inputs import check_values, gather_data
 from jax_meabc.fitting.losses import checked_loss
-from jax_meabc.fitting.model import Model, bind_model, typical_point
+from jax_meabc.fitting.missing_x import check_missing_x
+from jax_meabc.fitting.model import MISTRACED, Model, bind_model, keeps_meaning, try_plain_call
+from jax_meabc.fitting.numpy_model import plain_call
 from jax_meabc.fitting.objective import Objective
-from jax_meabc.fitting.parameters import BoundsLike, StartLike, checked_parameters, checked_starts
+from jax_meabc.fitting.parameters import (
+    BoundsLike,
+    Parameters,
+    StartLike,
+    checked_parameters,
+    checked_starts,
+    trial_points,
+)
+from jax_meabc.fitting.signature import function_name
+from jax_meabc.host_calls.wrapper import host
 from jax_meabc.model.arrays import X64_CURE
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
+from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, replace
 from jax_meabc.runtime.batch import return_or_raise
+from jax_meabc.runtime.result_buffer import GIB
 from jax_meabc.scipy_adapter.options import RandomSource, resolve_seed
 from jax_meabc.solver import keys
 from jax_meabc.solver.job import Job
@@ -30,6 +45,7 @@ from jax_meabc.solver.traced_job import trace_job
 
 DEFAULT_MAX_EVALS = 100_000  # chosen: fits end by themselves long before
 MIN_EVALS = 3  # the two sources, and one Jacobian
+NUM_CHECKS = 2  # of a trace: at a typical point, and at a random one, since the first may be 0
 
 
 def curve_fit(
@@ -61,9 +77,11 @@ def curve_fit(
             with `jax.numpy` it is compiled. A NumPy model works too, far more slowly.
         xdata: What the model takes as x. A tuple holds several predictors. In a batch, an array of
             `ydata`'s own shape has a row for each fit.
-        ydata: The curves, with their points on the last axis. NaN and masked points are left out.
+        ydata: The curves, with their points on the last axis, or on the one that `xdata` names.
+            NaN and masked points are left out.
         p0: The first start, with the parameters on its last axis or as a dict by name; shared, or
-            one for each fit. It also gives the scale of a parameter without bounds.
+            one for each fit. It also gives the scale of a parameter without bounds. The model's
+            defaults fill in for it.
         sigma: The standard deviations, which broadcast against `ydata`. For a single fit it may be
             the covariance matrix.
         absolute_sigma: Take `sigma` as it is, and do not scale the covariance by χ² / dof.
@@ -102,18 +120,33 @@ def curve_fit(
     root = keys.root(resolve_seed(rng, None))
     algorithm = levenberg_marquardt(effort=effort)
 
-    def check_call(dtype: np.dtype) -> Call:
+    def check_call(f: Callable[..., Leaf], dtype: np.dtype) -> Call:
         checked = checked_loss(loss, f_scale, dtype)
-        data = checked_data(xdata, ydata, sigma, checked, dtype)
-        scipy.check_finite(data)
-        parameters = checked_parameters(f.fn if isinstance(f, Host) else f, p0, bounds, dtype)
-        given = checked_starts(p0, parameters, data.batch_shape, dtype)
+        parameters, signature = checked_parameters(f, p0, bounds, dtype)
+        data, align_with_batch = gather_data(xdata, ydata, sigma)
+        _check_size(data, parameters)
+        check_values(data, checked, dtype, scipy.refuses_nan)
+        stated = p0
+        if isinstance(p0, Mapping):
+            stated = {name: align_with_batch(f"p0[{name!r}]", p0[name]) for name in p0}
+        given, is_stated = checked_starts(stated, parameters, signature.defaults, data.batch_shape)
         starts = array_module(given).broadcast_to(given, (*data.batch_shape, given.shape[-1]))
 
-        first = data.first_fit()
-        sample = typical_point(parameters, starts[(0,) * len(data.batch_shape)])
-        model = bind_model(f, parameters, first.finite_predictors(dtype), sample)
-        _check_model(f, model, data)
+        trials = trial_points(parameters, starts[(0,) * len(data.batch_shape)])
+        predictors = data.first_fit().finite_predictors(dtype)
+        model = bind_model(
+            signature.function,
+            parameters,
+            predictors,
+            trials[:1] if is_stated else trials,  # an error at the user's own start is raised
+            checks=trials[:NUM_CHECKS],
+        )
+        _check_model(model, data)
+        if model.obstacle is not None and is_stated and given.ndim > 1:
+            _try_each_start(model, parameters, data, starts)
+        data = replace(data, x=replace(data.x, skeleton=model.predictors.skeleton))
+        probe = functools.partial(try_plain_call, model.function, parameters, trials[0])
+        data = check_missing_x(data, probe, dtype)
         is_absolute = bool(absolute_sigma) or checked.is_absolute
         objective = Objective(model.curve, parameters, checked, data.is_complex, is_absolute)
 
@@ -121,27 +154,31 @@ def curve_fit(
         problem = Problem(
             objective.residuals,
             **parameters.search_space(given),
-            args=first.observe(checked, sorts, dtype)[0],
+            args=data.first_fit().observe(checked, sorts, dtype)[0],
             least_squares=True,
         )
         job = trace_job(Job.of(problem, algorithm))
-        return Call(job, objective, data, sorts, starts, root, job.budget(max_evals))
+        return Call(job, model, objective, data, sorts, starts, root, job.budget(max_evals))
 
     inputs = (xdata, ydata, p0, sigma, bounds, f_scale, root, max_evals, effort)
     if not (is_traced(inputs) or backend.is_staging() or backend.is_inside_shard_map()):
         precision = _checked_dtype(np.float64 if dtype is None else dtype)
         with jax.enable_x64(precision == np.float64):
-            call = check_call(precision)
+            call = check_call(f, precision)
             if not is_traced(call.objective):  # under `grad`, the model may close over a tracer
                 estimates, error = fit_in_blocks(call, progress)
-                fit = return_or_raise(Fit._of(f, call, estimates), error)
+                if error is None and not _keeps_meaning_at_answer(call, estimates):
+                    _warn_of_python_calls(f, MISTRACED, stacklevel=3)
+                    call = check_call(host(f, on_error="skip"), precision)
+                    estimates, error = fit_in_blocks(call, progress)
+                fit = return_or_raise(Fit._of(call, estimates), error)
                 scipy_options.warn_as_scipy_does(fit)
                 return scipy_options.as_full_output(fit) if scipy.full_output else fit
 
     if scipy.full_output:
         raise ValueError("full_output has a message, which cannot leave jit, vmap or grad")
-    call = check_call(_callers_dtype(ydata, dtype))
-    return Fit._of(f, call, fit_traced(call))
+    call = check_call(f, _callers_dtype(ydata, dtype))
+    return Fit._of(call, fit_traced(call))
 
 
 def _checked_dtype(dtype: DTypeLike) -> np.dtype:
@@ -160,9 +197,47 @@ def _callers_dtype(ydata: Leaf, chosen: DTypeLike | None) -> np.dtype:
     return np.dtype(chosen)
 
 
-def _check_model(f: Callable[..., Leaf], model: Model, data: Data) -> None:
+def _check_size(data: Data, parameters: Parameters) -> None:
+    """Refuse more fits, or larger results, than can be held."""
+    num_fits = math.prod(data.batch_shape)
+    count = len(parameters.names)
+    needed = (
+        num_fits * count * (2 * count + 1) * parameters.lower.dtype.itemsize
+    )  # popt, pcov, root
+    if num_fits > checks.MAX_RUNS:
+        raise ValueError(
+            f"there are {num_fits:,} fits, over the limit of {checks.MAX_RUNS:,}; split ydata"
+        )
+    if needed > checks.MAX_RESULT_BYTES:
+        raise ValueError(
+            f"the results of {num_fits:,} fits of {count:,} parameters would take "
+            f"{needed / GIB:,.0f} GiB, over the limit of {checks.MAX_RESULT_BYTES // GIB} GiB; "
+            "split ydata"
+        )
+
+
+def _try_each_start(model: Model, parameters: Parameters, data: Data, starts: AnyArray) -> None:
+    """Call a Python model at each fit's own start, where an error is not to be skipped."""
+    if not is_traced(data, parameters):
+        for index in np.ndindex(data.batch_shape):
+            own = data.select(index).finite_predictors(starts.dtype).own
+            plain_call(model.function, parameters, starts[index], model.predictors.with_own(own))
+
+
+def _keeps_meaning_at_answer(call: Call, estimates: Estimate) -> bool:
+    """Check the model's trace at the first fit that succeeded."""
+    if not np.any(estimates.success):
+        return True
+    index = np.unravel_index(np.argmax(estimates.success), call.data.batch_shape)
+    parameters = call.objective.parameters
+    own = call.data.select(index).finite_predictors(call.starts.dtype).own
+    model = call.model._replace(predictors=call.model.predictors.with_own(own))
+    return keeps_meaning(model, parameters, np.asarray(estimates.popt[index][parameters.free]))
+
+
+def _check_model(model: Model, data: Data) -> None:
     """Refuse a model whose values are not like the data, and say so if it is not compiled."""
-    name = getattr(f, "__name__", "the model")
+    name = function_name(model.function, "the model")
     shape = model.output.shape
     if data.x.own and shape != data.y.shape[-1:]:
         raise ValueError(
@@ -179,9 +254,14 @@ def _check_model(f: Callable[..., Leaf], model: Model, data: Data) -> None:
     if model.output.dtype.kind == "c" and not data.is_complex:
         raise TypeError(f"{name} is complex, but ydata is real; return its real part or modulus")
     if model.obstacle is not None:
-        warnings.warn(
-            f"JAX cannot trace {name}, so it is called from Python, which is far slower. "
-            "To make it fast, write it with jax.numpy in place of numpy or math, and "
-            "jnp.where in place of `if`. To keep it as it is, pass jax_meabc.host(f)",
-            stacklevel=4,
-        )
+        _warn_of_python_calls(model.function, model.obstacle, stacklevel=5)
+
+
+def _warn_of_python_calls(f: Callable[..., Leaf], obstacle: str, stacklevel: int) -> None:
+    warnings.warn(
+        f"{obstacle.format(name=function_name(f, 'the model'))}, so it is called from Python, "
+        "which is far slower. To make it fast, write it with jax.numpy in place of numpy or math, "
+        "and jnp.where in place of `if`. To keep it as it is, pass "
+        'jax_meabc.host(f, on_error="skip")',
+        stacklevel=stacklevel,
+    )

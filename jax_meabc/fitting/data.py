@@ -1,6 +1,7 @@
 """The data of a call, checked once, and prepared for the search a block of fits at a time."""
 
-import warnings
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jax_meabc.fitting.losses import Loss, Poisson
-from jax_meabc.fitting.parameters import broadcasts_to
 from jax_meabc.fitting.predictors import Predictors, as_floats
-from jax_meabc.model.arrays import as_array, warn_of_lossy_cast
-from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, replace
+from jax_meabc.pytree import AnyArray, Leaf, array_module, is_traced, node, replace, static
+
+BLOCK_NUMBERS = 2**21  # chosen: of data and covariances in a block of fits, which bounds the memory
 
 
 class Observations(NamedTuple):
@@ -48,7 +49,8 @@ class Observations(NamedTuple):
         return residuals if self.order is None else residuals[self.order]
 
 
-class Data(NamedTuple):
+@node
+class Data:
     """The data as the user gave them, with the points on the last axis.
 
     Attributes:
@@ -56,12 +58,16 @@ class Data(NamedTuple):
         y: The curves.
         sigma: The standard deviations, broadcast to the shape of `y`, or None.
         covariance: For a single fit, the covariance matrix of `y`, or None.
+        masks: Each has the shape of `y`, and is true at points that are left out.
+        y_unit: The name of the unit of `y`, or None.
     """
 
     x: Predictors
     y: AnyArray
     sigma: AnyArray | None
     covariance: AnyArray | None
+    masks: list[AnyArray]
+    y_unit: str | None = static()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -75,31 +81,53 @@ class Data(NamedTuple):
 
     def first_fit(self) -> "Data":
         """Return the data of the first fit, whose shapes all the others share."""
-        return self._select((0,) * len(self.batch_shape))
+        return self.select((0,) * len(self.batch_shape))
 
     def block(self, fits: range) -> "Data":
         """Return these fits of the flattened batch, on one leading axis."""
-        return self._select(np.unravel_index(np.arange(fits.start, fits.stop), self.batch_shape))
+        return self.select(np.unravel_index(np.arange(fits.start, fits.stop), self.batch_shape))
 
-    def _select(self, index: tuple[int | np.ndarray, ...]) -> "Data":
-        own, y, sigma = jax.tree.map(lambda leaf: leaf[index], (self.x.own, self.y, self.sigma))
-        return Data(self.x.with_own(own), y, sigma, self.covariance)
+    def blocks(self) -> Iterator[tuple[int, "Data"]]:
+        """Yield all the data, a block at a time, each with the number of its first fit."""
+        if not self.batch_shape or is_traced(self):
+            yield 0, self
+            return
+        num_fits = math.prod(self.batch_shape)
+        size = max(BLOCK_NUMBERS // self.y.shape[-1], 1)
+        for first in range(0, num_fits, size):
+            yield first, self.block(range(first, min(first + size, num_fits)))
+
+    def select(self, index: tuple[Leaf, ...]) -> "Data":
+        """Return the fits at this index of the batch's axes."""
+        parts = (self.x.own, self.y, self.sigma, self.masks)
+        own, y, sigma, masks = jax.tree.map(lambda leaf: leaf[index], parts)
+        return replace(self, x=self.x.with_own(own), y=y, sigma=sigma, masks=masks)
+
+    def measured(self) -> AnyArray:
+        """Return `y`, with NaN at each masked point."""
+        y = self.y
+        for mask in self.masks:
+            y = array_module(y, mask).where(mask, np.nan, y)
+        return y
 
     def is_sorted(self) -> bool:
         """Return whether there is no need to sort the points: no single predictor is unsorted."""
         x = self.only_predictor()
         if x is None or is_traced(x):
             return x is None
-        rises = (x[..., 1:] > x[..., :-1]).any(axis=-1)
-        falls = (x[..., 1:] < x[..., :-1]).any(axis=-1)
-        return not np.any(rises & falls)
+        for rows in [x] if x.ndim == 1 else (block.x.arrays[0] for _, block in self.blocks()):
+            rises = (rows[..., 1:] > rows[..., :-1]).any(axis=-1)
+            falls = (rows[..., 1:] < rows[..., :-1]).any(axis=-1)
+            if np.any(rises & falls):
+                return False
+        return True
 
     def finite_predictors(self, dtype: np.dtype) -> Predictors:
         """Return the predictors as floats, with a usable number in place of each missing one."""
 
         def fill(array: AnyArray) -> AnyArray:
             array = as_floats(array, dtype)
-            if not self._has_points(array) or array.dtype == bool:
+            if not self.has_points(array) or array.dtype == bool:
                 return array
             xp = array_module(array)
             is_known = ~xp.isnan(array)
@@ -111,11 +139,11 @@ class Data(NamedTuple):
     def observe(self, loss: Loss, sorts: bool, dtype: np.dtype) -> tuple[Observations, AnyArray]:
         """Return the observations, and for each fit whether its traced data pass the checks."""
         xp = array_module(self)
-        y = xp.asarray(as_floats(self.y, dtype))
+        y = xp.asarray(as_floats(self.measured(), dtype))
         y = y.astype(dtype) if y.dtype == bool else y
         is_used = xp.isfinite(y)
         for array, is_own in zip(self.x.arrays, self.x.is_own, strict=True):
-            if self._has_points(array):
+            if self.has_points(array):
                 is_missing = xp.isnan(array)
                 if not is_own:
                     is_missing = is_missing.reshape(-1, y.shape[-1]).any(axis=0)
@@ -147,7 +175,7 @@ class Data(NamedTuple):
         is_valid = ~(is_wrong & is_used).any(axis=-1)
         return Observations(own, y, weights, whitening, order), is_valid
 
-    def _has_points(self, array: AnyArray) -> bool:
+    def has_points(self, array: AnyArray) -> bool:
         """Return whether an array of the predictors has an entry for each point."""
         return array.shape[-1:] == self.y.shape[-1:]
 
@@ -157,56 +185,6 @@ class Data(NamedTuple):
             return None
         (x,) = self.x.arrays
         return x if x.shape in (self.y.shape, self.y.shape[-1:]) and x.dtype.kind != "c" else None
-
-
-def checked_data(xdata: PyTree, ydata: Leaf, sigma: Leaf, loss: Loss, dtype: np.dtype) -> Data:
-    """Return the data as plain arrays. Large ones are not copied, and so not yet cast."""
-    y = _as_numbers("ydata", ydata)
-    if y.ndim == 0 or y.size == 0:
-        raise ValueError(
-            f"ydata has the shape {y.shape}; it needs at least one curve, with its points on the "
-            "last axis"
-        )
-    if y.ndim == 2 and y.shape[1] == 1 < len(y):
-        warnings.warn(
-            f"ydata is a column, which means {len(y)} fits of one point each; for one curve, pass "
-            "np.ravel(ydata)",
-            stacklevel=4,
-        )
-    predictors = Predictors.of(xdata, lambda _, shape: y.ndim > 1 and shape == y.shape)
-    predictors = replace(predictors, arrays=list(map(_known_in_numpy, predictors.arrays)))
-    data = Data(predictors, y, None, None)
-    for name, array in (("ydata", y), *(("xdata", x) for x in predictors.arrays)):
-        if not is_traced(array) and array.dtype.kind in "fiu":
-            warn_of_lossy_cast(name, array, dtype)
-
-    if isinstance(loss, Poisson):
-        if sigma is not None or y.dtype.kind == "c":
-            raise ValueError(
-                'loss="poisson" takes real counts and no sigma, since a count sets its own noise'
-            )
-        _refuse_where(y < 0, y, "ydata", "a count cannot be negative; fit the raw counts")
-    return data if sigma is None else _with_sigma(data, _as_numbers("sigma", sigma))
-
-
-def _with_sigma(data: Data, sigma: AnyArray) -> Data:
-    y = data.y
-    if sigma.dtype.kind == "c":
-        raise TypeError("sigma must be real; it applies to the real and the imaginary parts alike")
-    if y.ndim == 1 and sigma.shape == 2 * y.shape:
-        return data._replace(covariance=sigma)
-    if not broadcasts_to(sigma.shape, y.shape):
-        raise ValueError(
-            f"sigma has the shape {sigma.shape}, which does not broadcast to ydata's {y.shape}; "
-            "for one value for each fit, pass sigma[..., None]. Only a single fit takes a "
-            "covariance matrix"
-        )
-    xp = array_module(sigma, y)
-    full = xp.broadcast_to(sigma, y.shape)
-    if is_traced(sigma) or (sigma <= 0).any():
-        cure = "it must be above 0; to leave a point out, set its sigma or its y to NaN"
-        _refuse_where((full <= 0) & xp.isfinite(y), full, "sigma", cure)
-    return data._replace(sigma=full)
 
 
 def _whitening(covariance: AnyArray, is_used: AnyArray) -> AnyArray:
@@ -221,26 +199,3 @@ def _whitening(covariance: AnyArray, is_used: AnyArray) -> AnyArray:
             "sigma is a matrix, so it must be the data's covariance, which is positive definite; "
             "for standard deviations, pass a vector"
         ) from None
-
-
-def _as_numbers(name: str, value: Leaf) -> AnyArray:
-    try:
-        array = as_array(value)
-    except ValueError:
-        raise ValueError(f"the rows of {name} differ in length; pad them with NaN") from None
-    if not (array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating)):
-        raise TypeError(f"{name} must hold numbers, not {array.dtype}; write NaN for a missing one")
-    return _known_in_numpy(array)
-
-
-def _known_in_numpy(array: AnyArray) -> AnyArray:
-    return array if is_traced(array) else np.asarray(array)
-
-
-def _refuse_where(is_wrong: AnyArray, values: AnyArray, name: str, complaint: str) -> None:
-    """Raise an error that quotes the first wrong entry, unless the values are traced."""
-    if not is_traced(is_wrong) and is_wrong.any():
-        where = np.unravel_index(np.argmax(is_wrong), is_wrong.shape)
-        raise ValueError(
-            f"{name}[{', '.join(map(str, where))}] is {values[where]:g}, but {complaint}"
-        )

@@ -2,23 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jax_meabc import backend, checks
 from jax_meabc.fitting import report
-from jax_meabc.fitting.blocks import Call, map_in_chunks
+from jax_meabc.fitting.blocks import Call
+from jax_meabc.fitting.curves import Row, curve_and_stderr_at, curve_at, student_quantile
 from jax_meabc.fitting.data import Data
-from jax_meabc.fitting.model import Curve, bind_model
-from jax_meabc.fitting.parameters import Parameters
-from jax_meabc.fitting.predictors import Predictors, as_floats
-from jax_meabc.fitting.uncertainty import Estimate, curve_stderr
+from jax_meabc.fitting.estimate import Estimate
+from jax_meabc.fitting.model import bind_model
+from jax_meabc.fitting.parameters import Parameters, trial_points
+from jax_meabc.fitting.predictors import as_floats
 from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, replace, static
 from jax_meabc.solver.result import MESSAGES, AxisIndex, Status, describe_status
+from jax_meabc.uncertainty.passes import Estimator, estimate_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,15 +61,15 @@ class Fit:
     _is_absolute: bool = static()
 
     @classmethod
-    def _of(cls, f: Callable[..., Leaf], call: Call, estimates: Estimate) -> "Fit":
+    def _of(cls, call: Call, estimates: Estimate) -> "Fit":
         """Return the fit, with the batch's axes on every leaf, so that all index alike."""
         batch_shape = call.data.batch_shape
         parameters = jax.tree.map(
             lambda leaf: array_module(leaf).broadcast_to(leaf, batch_shape + leaf.shape),
             call.objective.parameters,
         )
-        data = call.data._replace(x=call.data.x.for_each_fit(batch_shape))
-        return cls(*estimates, data, parameters, f, call.objective.is_absolute)
+        data = replace(call.data, x=call.data.x.for_each_fit(batch_shape))
+        return cls(*estimates, data, parameters, call.model.function, call.objective.is_absolute)
 
     @property
     def params(self) -> dict[str, AnyArray]:
@@ -89,9 +89,10 @@ class Fit:
     def predict(self, x: PyTree = _OWN_X) -> AnyArray:
         """Return each fit's curve at `x`, or by default at its own points.
 
-        In a batch, an array with the batch's axes and one more has a row for each fit.
+        In a batch, an array with the batch's axes and one more has a row for each fit. A unit of
+        `x` is converted to that of `xdata`, and the curve is in the unit of `ydata`.
         """
-        values, _ = self._map_fits(_curve_at, x)
+        values, _ = self._map_fits(curve_at, x)
         return values
 
     def band(self, x: PyTree = _OWN_X, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
@@ -100,16 +101,12 @@ class Fit:
         It holds the true curve with probability `level` at each point, as far as the model is
         linear within the errors. It does not include the noise of a new measurement.
         """
-        from scipy import special  # only now, because it is slow to import
-
         if not 0 < checks.real("level", checks.known("level", level)) < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
-        (values, stderr), output = self._map_fits(_curve_and_stderr_at, x)
+        (values, stderr), output = self._map_fits(curve_and_stderr_at, x)
         xp = array_module(values, self.dof)
-        # Student's t, from a table by the degrees of freedom, since they may be traced.
-        dofs = np.arange(2 * self._data.y.shape[-1] + 1, dtype=float)
-        table = special.stdtrit(np.where(self._is_absolute, np.inf, dofs), (1 + level) / 2)
-        quantile = xp.asarray(np.nan_to_num(table, nan=1), values.dtype)[xp.maximum(self.dof, 0)]
+        dof = xp.where(self._is_absolute, np.inf, xp.maximum(self.dof, 1))
+        quantile = xp.asarray(student_quantile(dof, (1 + level) / 2), values.dtype)
 
         def edge(sign: int) -> AnyArray:
             flat = values + sign * xp.asarray(quantile)[..., None] * stderr
@@ -149,10 +146,10 @@ class Fit:
 
         # Shared predictors may be large, so they are broadcast again, and not copied.
         predictors = self._data.x.shared_once(np.shape(self.chi2))
-        bare = replace(self, _data=self._data._replace(x=replace(predictors, arrays=[])))
+        bare = replace(self, _data=replace(self._data, x=replace(predictors, arrays=[])))
         chosen, own = jax.tree.map(select, (bare, predictors.own))
         x = predictors.with_own(own).for_each_fit(np.shape(chosen.chi2))
-        return replace(chosen, _data=chosen._data._replace(x=x))
+        return replace(chosen, _data=replace(chosen._data, x=x))
 
     def __repr__(self) -> str:
         # JAX also fills trees with tracers, shapes and tangents, which make no report.
@@ -164,10 +161,8 @@ class Fit:
     def _by_name(self, columns: AnyArray) -> dict[str, AnyArray]:
         return {name: columns[..., j][()] for j, name in enumerate(self._parameters.names)}
 
-    def _map_fits(
-        self, fn: Callable[..., PyTree], x: PyTree
-    ) -> tuple[PyTree, jax.ShapeDtypeStruct]:
-        """Return `fn(curve, row)` for each fit, and the curve's type."""
+    def _map_fits(self, fn: Estimator, x: PyTree) -> tuple[PyTree, jax.ShapeDtypeStruct]:
+        """Return what `fn` gives for each fit, and the curve's type."""
         batch_shape = np.shape(self.chi2)
         dtype = np.dtype(self.popt.dtype)
         is_eager = not (is_traced(self, x) or backend.is_staging())
@@ -175,14 +170,7 @@ class Fit:
             raise ValueError("this selection holds no fit, so it has no curve")
         predictors = self._data.x.shared_once(batch_shape)
         if x is not _OWN_X:
-            pairs = zip(predictors.arrays, predictors.is_own, strict=True)
-            shared_ndims = {k: array.ndim for k, (array, is_own) in enumerate(pairs) if not is_own}
-            predictors = Predictors.of(
-                x,
-                lambda k, shape: (
-                    () != shape[:-1] == batch_shape and len(shape) != shared_ndims.get(k)
-                ),
-            )
+            predictors = predictors.like(x, batch_shape)
 
         def flatten(leaf: AnyArray) -> AnyArray:
             leaf = array_module(leaf).asarray(leaf)
@@ -201,32 +189,11 @@ class Fit:
             xp = array_module(popt, self._parameters)
             stand_in = flatten(xp.clip(1, self._parameters.lower, self._parameters.upper))
             points = xp.where(xp.isnan(popt), stand_in, popt).astype(dtype)
-            model = bind_model(self._model, parameters, first, points[0])
+            model = bind_model(self._model, parameters, first, trial_points(parameters, points[0]))
             variances = flatten(self.pcov.diagonal(axis1=-2, axis2=-1))
-            rows = _Row(points, ~xp.isnan(popt[:, 0]), own, flatten(self._root), variances)
-            if is_eager:
-                size = math.prod(model.output.shape) * popt.shape[-1]
-                mapped = map_in_chunks(fn, model.curve, rows, max(size, 1))
-            else:
-                mapped = jax.vmap(fn, (None, 0))(model.curve, rows)
+            bounds = map(flatten, (self._parameters.lower, self._parameters.upper))
+            rows = Row(points, ~xp.isnan(popt[:, 0]), own, flatten(self._root), variances, *bounds)
+            size = math.prod(model.output.shape) * popt.shape[-1]
+            mapped = estimate_rows(fn, model.curve, rows, size)
         shaped = jax.tree.map(lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), mapped)
         return shaped, model.output
-
-
-class _Row(NamedTuple):
-    """What the curve of one fit needs."""
-
-    popt: Array  # any valid point, unless it `has_fit`
-    has_fit: Array
-    own: list[Leaf]
-    root: Leaf
-    variances: Leaf
-
-
-def _curve_at(curve: Curve, row: _Row) -> Array:
-    return jnp.where(row.has_fit, curve(list(row.popt), row.own), jnp.nan)
-
-
-def _curve_and_stderr_at(curve: Curve, row: _Row) -> tuple[Array, Array]:
-    values, stderr = curve_stderr(curve, row.popt, row.own, row.root, row.variances)
-    return jnp.where(row.has_fit, values, jnp.nan), stderr

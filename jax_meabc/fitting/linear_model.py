@@ -3,7 +3,6 @@
 It keeps twice the digits of the search's normal equations, which matters for a polynomial in dates.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_meabc.evaluation.derivatives import linearize_vector
 from jax_meabc.fitting import numpy_model
 from jax_meabc.fitting.data import Observations
 from jax_meabc.fitting.objective import Objective
 from jax_meabc.tracing.traced_problem import calls_host
-from jax_meabc.transforms.differences import norm
-from jax_meabc.transforms.jacobian import fill_undefined
-from jax_meabc.transforms.linearized import decompose_by_gram_schmidt, invert
+from jax_meabc.uncertainty.decomposition import decompose_by_gram_schmidt, invert
+from jax_meabc.uncertainty.differences import norm
+from jax_meabc.uncertainty.jacobian import linearize
+from jax_meabc.uncertainty.matrix import Covariance, estimate_noise, scale_covariance
 
 # These are chosen.
 DATA_ROUNDING = 4  # in units of ε: the least noise, without which an exact fit would know all
@@ -33,7 +32,7 @@ class LinearModel(NamedTuple):
     chi2: Array
     dof: Array
     noise: Array  # s
-    inverse_root: Array  # R, with RᵀR = I⁺
+    covariance: Covariance  # s² I⁺, for the information matrix I
     is_determined: Array
     least_singular_value: Array  # of those that are not 0, with columns of unit length
     step: Array  # −I⁺g / 2, for the loss's gradient g, less any part of g that a bound holds
@@ -43,31 +42,34 @@ class LinearModel(NamedTuple):
 
     @classmethod
     def at(
-        cls, x: Array, objective: Objective, observations: Observations, use_differences: bool
+        cls, x: Array, objective: Objective, observations: Observations, repairs: bool
     ) -> "LinearModel":
-        """Linearise at `x`. `use_differences` replaces any derivative that is not finite."""
+        """Linearise at `x`. With `repairs`, differences replace undefined derivatives."""
         finfo = jnp.finfo(x.dtype)
-        fitted, jac = linearize_vector(lambda x: objective.fitted(x, observations), x)
-        column_errors = jnp.zeros_like(x)
-        if calls_host(objective.curve):
+        lower, upper = objective.parameters.free_bounds
+        is_on_host = calls_host(objective.curve)
+        fitted, jac, column_errors = linearize(
+            lambda data, x: data[0].fitted(x, data[1]),
+            (objective, observations),
+            x,
+            (lower, upper),
+            repairs and not is_on_host,
+        )
+        if is_on_host:
             column_errors += numpy_model.derivative_error(x.dtype)
-        elif use_differences:
-            jac, column_errors = _fill_jacobian(objective, observations, jac, x)
 
         residuals, pullback = jax.vjp(lambda f: observations.residuals(f, objective.loss), fitted)
         dof = jnp.sum(observations.weights > 0, dtype=jnp.int32) - len(x)
         misfit = norm(jnp, residuals)
         rounding = DATA_ROUNDING * finfo.eps * norm(jnp, observations.standardise(observations.y))
-        noise = jnp.maximum(misfit, rounding) / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
-        noise = jnp.ones_like(noise) if objective.is_absolute else noise
+        noise = estimate_noise(jnp.maximum(misfit, rounding), dof, objective.is_absolute)
 
         errors = observations.standardise(fitted - observations.y)
         root_weights = jnp.sqrt(objective.loss.information(errors, fitted))
         weighted_jac = root_weights[:, None] * jax.vmap(observations.standardise, 1, 1)(jac)
         parts = decompose_by_gram_schmidt(weighted_jac, column_errors)
-        root = parts.inverse_root / parts.column_norms[None]
+        _, root, is_determined = invert(parts)
 
-        lower, upper = objective.parameters.free_bounds
         half_grad = (pullback(residuals)[0][:, None] * jac).sum(axis=0)
         half_grad = jnp.where(jnp.where(half_grad > 0, x <= lower, x >= upper), 0, half_grad)
         rotated = (root * half_grad[None]).sum(axis=1)
@@ -76,8 +78,8 @@ class LinearModel(NamedTuple):
             chi2=(residuals**2).sum(),
             dof=dof,
             noise=noise,
-            inverse_root=root,
-            is_determined=invert(parts)[2],
+            covariance=scale_covariance(parts, noise, dof, objective.is_absolute, noise == 0),
+            is_determined=is_determined,
             least_singular_value=jnp.where(parts.is_nonzero, parts.singular_values, 1).min(),
             step=-(root * rotated[:, None]).sum(axis=0),
             decrease=((rotated / jnp.where(noise > 0, noise, 1)) ** 2).sum(),
@@ -99,7 +101,7 @@ def refine(
 
     def take_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, _, count = state
-        model = LinearModel.at(x, objective, observations, use_differences=False)
+        model = LinearModel.at(x, objective, observations, repairs=False)
         trials = x[None] + np.array(STEP_FRACTIONS, x.dtype)[:, None] * model.step[None]
         trials = jnp.clip(
             jnp.where(jnp.isfinite(trials), trials, x[None]), lower[None], upper[None]
@@ -114,20 +116,3 @@ def refine(
         (x, is_wanted, jnp.int32(0)),
     )
     return x, is_gaining
-
-
-def _fill_jacobian(
-    objective: Objective, observations: Observations, jac: Array, x: Array
-) -> tuple[Array, Array]:
-    """Apply `fill_undefined`. Its probes are constants, so that the rest has a derivative."""
-    objective, observations, x = lax.stop_gradient((objective, observations, x))
-    lower, upper = objective.parameters.free_bounds
-    reach = numpy_model.MAX_REACH * jnp.maximum(abs(x), 1)
-    filled, errors = fill_undefined(
-        functools.partial(objective.fitted, observations=observations),
-        lax.stop_gradient(jac),
-        x,
-        jnp.maximum(lower, x - reach),
-        jnp.minimum(upper, x + reach),
-    )
-    return jnp.where(jnp.isfinite(jac), jac, filled), errors

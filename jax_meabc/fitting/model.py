@@ -1,7 +1,8 @@
 """The user's model as a JAX function of the free parameters and of one fit's own predictors."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,39 +14,77 @@ from jax_meabc.evaluation.host import Host
 from jax_meabc.fitting import numpy_model
 from jax_meabc.fitting.parameters import Parameters
 from jax_meabc.fitting.predictors import Predictors, as_floats
+from jax_meabc.host_calls.wrapper import host
 from jax_meabc.pytree import AnyArray, Leaf, array_module, is_traced, plain_types
+from jax_meabc.runtime.caches import stored_jit
+from jax_meabc.tracing.plain_calls import agrees_with_plain_call
+from jax_meabc.tracing.traced_function import TracedFunction
 from jax_meabc.tracing.traced_problem import as_pytree
 
 Curve = Callable[[list[Array], list[Array]], Array]  # of the free parameters and own predictors
+
+UNTRACEABLE = "JAX cannot trace {name}"
+MISTRACED = (
+    "JAX's trace of {name} gives other values than a plain call, as when an array is changed "
+    "through a view"
+)
 
 
 class Model(NamedTuple):
     """The model, bound to the shared predictors and the fixed parameters.
 
     Attributes:
+        function: The user's function, within `host` if it runs in Python.
+        predictors: Those of one fit, in the form in which the function takes them.
         curve: A callable PyTree, by which compiled programs are found.
         output: The shape and dtype of its values.
-        obstacle: If it runs in Python although the user did not wrap it, the error of its trace.
+        obstacle: Why it runs in Python although the user did not wrap it, or None.
     """
 
+    function: Callable[..., Leaf]
+    predictors: Predictors
     curve: Curve
     output: jax.ShapeDtypeStruct
-    obstacle: Exception | None = None
+    obstacle: str | None = None
 
 
 def bind_model(
-    f: Callable[..., Leaf], parameters: Parameters, predictors: Predictors, sample: AnyArray
+    f: Callable[..., Leaf],
+    parameters: Parameters,
+    predictors: Predictors,
+    trials: Sequence[np.ndarray],
+    checks: Sequence[np.ndarray] = (),
 ) -> Model:
-    """Return the model for `predictors`, which are those of one fit.
+    """Return the model for `predictors`, in the first of their forms that it accepts.
 
-    It is compiled if JAX can trace it. Otherwise it is tried at the free parameters `sample`.
+    It is compiled if JAX can trace it, and the trace agrees with a plain call at each of the free
+    parameters in `checks`. Otherwise it must work at one of the `trials`.
     """
-    dtype = parameters.lower.dtype
-    inputs = plain_types((list(sample), predictors.own))
+    *others, last = predictors.forms()
+    try:
+        for form in others:
+            with contextlib.suppress(Exception):
+                return _bind(f, parameters, form, trials, checks)
+        return _bind(f, parameters, last, trials, checks)
+    except Exception:
+        last.skeleton.refuse_dates()
+        raise
 
-    def traced(curve: Curve) -> Model:
-        function = as_pytree(curve, inputs, differentiated=True)
-        return Model(function, jax.eval_shape(lambda *given: function(*given), *inputs))
+
+def _bind(
+    f: Callable[..., Leaf],
+    parameters: Parameters,
+    predictors: Predictors,
+    trials: Sequence[np.ndarray],
+    checks: Sequence[np.ndarray],
+) -> Model:
+    dtype = parameters.lower.dtype
+    inputs = plain_types((list(trials[0]), predictors.own))
+
+    def traced(function: Callable[..., Leaf], curve: Curve) -> Model:
+        curve = as_pytree(curve, inputs, differentiated=True)
+        output = jax.eval_shape(lambda *given: curve(*given), *inputs)
+        return Model(function, predictors, curve, output)
 
     def compiled(
         convert: Callable[[AnyArray], AnyArray], free: list[Array], own: list[Array]
@@ -54,29 +93,53 @@ def bind_model(
         return jnp.asarray(as_floats(jnp.asarray(f(x, *parameters.complete(free))), dtype))
 
     obstacle = None
+    cause = None
     if not isinstance(f, Host):
         # With x in NumPy, whatever the model does to x alone is done once, even by NumPy itself.
         for convert in (lambda array: array_module(array).array(array), jnp.asarray):
             try:
-                return traced(functools.partial(compiled, convert))
+                model = traced(f, functools.partial(compiled, convert))
             except Exception as error:  # a bug of the user's is raised again by the trial below
-                obstacle = error
-
-    def known(array: AnyArray) -> np.ndarray:
-        return np.ones(array.shape, array.dtype) if is_traced(array) else np.array(array)
+                obstacle = UNTRACEABLE
+                cause = error
+                continue
+            if all(keeps_meaning(model, parameters, point) for point in checks):
+                return model
+            obstacle = MISTRACED
+            break
+        f = host(f, on_error="skip")  # a restart may stray where the model is not defined
 
     try:
-        curve = numpy_model.bind(
-            f, parameters, predictors, *jax.tree.map(known, (sample, predictors))
-        )
+        curve = numpy_model.bind(f, parameters, predictors, trials)
     except Exception as error:
-        raise error from obstacle
-    return traced(curve)._replace(obstacle=obstacle)
+        raise error from cause
+    return traced(f, curve)._replace(obstacle=obstacle)
 
 
-def typical_point(parameters: Parameters, start: AnyArray) -> AnyArray:
-    """Return the free parameters of `start`, with the middle of the bounds in place of NaN."""
-    xp = array_module(parameters, start)
-    lower, upper = parameters.free_bounds
-    middle = (xp.where(xp.isfinite(lower), lower, 1) + xp.where(xp.isfinite(upper), upper, 1)) / 2
-    return xp.where(xp.isnan(start), xp.clip(middle, lower, upper), start)
+def keeps_meaning(model: Model, parameters: Parameters, point: np.ndarray) -> bool:
+    """Return false if the trace of a compiled model differs from a plain call at this point."""
+    is_compiled = isinstance(model.curve, TracedFunction) and not isinstance(model.function, Host)
+    if not is_compiled or is_traced(model.curve):
+        return True
+    predictors = numpy_model.with_stand_ins(model.predictors)
+    plain = try_plain_call(model.function, parameters, point, predictors)
+    if plain is None:
+        return True
+    with jax.core.eval_context():
+        return agrees_with_plain_call(
+            lambda point: _evaluate(model.curve, point, predictors.own), point, plain
+        )
+
+
+@stored_jit
+def _evaluate(curve: Curve, point: Array, own: list[Array]) -> Array:
+    return curve(list(point), own)
+
+
+def try_plain_call(
+    f: Callable[..., Leaf], parameters: Parameters, point: np.ndarray, predictors: Predictors
+) -> np.ndarray | None:
+    """Return the model's values for NumPy's inputs, or None if it raises, as for `x.at[0]`."""
+    with contextlib.suppress(Exception), jax.core.eval_context():
+        return np.asarray(numpy_model.plain_call(f, parameters, point, predictors))
+    return None

@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,12 @@ from jax_meabc.evaluation.host import Host, Request
 from jax_meabc.evaluation.packers import RESIDUALS, ObjectivePacker
 from jax_meabc.fitting.parameters import Parameters
 from jax_meabc.fitting.predictors import Predictors, Skeleton
+from jax_meabc.fitting.signature import function_name
 from jax_meabc.host_calls.wrapper import host
 from jax_meabc.model.arrays import as_array
-from jax_meabc.pytree import Leaf, is_traced
-from jax_meabc.transforms import differences
+from jax_meabc.pytree import AnyArray, Leaf, PyTree, is_traced
+from jax_meabc.uncertainty import differences
+from jax_meabc.uncertainty.jacobian import MAX_REACH
 
 # These are chosen. The step is shorter than the usual ε^(1/3) |p|, since a line's position can be
 # far larger than its width.
@@ -26,8 +29,9 @@ STEP_EXPONENT = 0.45
 MAX_BEND = (
     1e-4  # the relative gap of two one-sided differences, above which a better step is sought
 )
-MAX_REACH = 10  # of that search, times max(|p|, 1)
-FIRST_CHANGE = 1e-5  # of the values, by its first step
+FIRST_CHANGE = 1e-5  # of the values, by the first step of that search
+
+OUTPUT_NAME = "what the model returns"
 
 
 def derivative_error(dtype: np.dtype) -> float:
@@ -53,7 +57,11 @@ class _Evaluation:
     differentiates: bool
 
     def __call__(
-        self, free: np.ndarray, bounds: np.ndarray, arrays: list[np.ndarray]
+        self,
+        free: np.ndarray,
+        bounds: np.ndarray,
+        arrays: list[np.ndarray],
+        skips_errors: np.ndarray,
     ) -> np.ndarray:
         indices = np.flatnonzero(self.is_free).tolist()
         point = bounds[0].copy()
@@ -62,18 +70,32 @@ class _Evaluation:
         def values_with(index: int, value: np.ndarray) -> np.ndarray:
             moved = point.copy()
             moved[index] = value
-            return self._values(arrays, moved)
+            return self._values(arrays, moved, bool(skips_errors[0]))
 
         with np.errstate(all="ignore"):  # the search tries wild points, and takes NaN in its stride
-            rows = [self._values(arrays, point)]
+            rows = [self._values(arrays, point, bool(skips_errors[0]))]
             for j in indices if self.differentiates else ():
                 along = functools.partial(values_with, j)
                 rows.append(_differentiate(along, rows[0], point[j], *bounds[:, j]))
         return np.concatenate(rows)
 
-    def _values(self, arrays: list[np.ndarray], point: np.ndarray) -> np.ndarray:
+    def _values(
+        self, arrays: list[np.ndarray], point: np.ndarray, skips_errors: bool
+    ) -> np.ndarray:
         x = self.skeleton.fill([array.copy() for array in arrays])  # which the model may change
-        values = np.asarray(as_array(self.f(x, *point)))
+        try:
+            output = self.f(x, *point)
+        except Exception as error:
+            if not skips_errors:
+                raise
+            warnings.warn(
+                f"{function_name(self.f, 'the model')} raised {type(error).__name__} at some "
+                "parameters, which counted as NaN; bounds can keep the search away from them",
+                RuntimeWarning,
+                stacklevel=1,  # one place, so that it shows once
+            )
+            output = np.full(self.shape, np.nan) * (1j if self.is_complex else 1)
+        values = np.asarray(as_array(OUTPUT_NAME, output))
         if values.shape != self.shape:
             raise ValueError(
                 f"the model returned the shape {values.shape}, but earlier {self.shape}; return "
@@ -120,55 +142,77 @@ def _differentiate(
 
 
 @functools.lru_cache(maxsize=16)
-def _cached_host(evaluation: _Evaluation, on_error: str) -> Host:
+def _cached_host(evaluation: _Evaluation) -> Host:
     """Return the same `Host` for the same model, so that its program is found again."""
-    return host(evaluation, on_error=on_error)
+    return host(evaluation)
+
+
+def with_stand_ins(predictors: Predictors) -> Predictors:
+    """Return the predictors in NumPy, with ones in place of any that is traced."""
+
+    def known(array: Leaf) -> np.ndarray:
+        return np.ones(array.shape, array.dtype) if is_traced(array) else np.array(array)
+
+    return jax.tree.map(known, predictors)
+
+
+def plain_call(
+    f: Callable[..., Leaf], parameters: Parameters, free: AnyArray, predictors: Predictors
+) -> Leaf:
+    """Return the values of the user's own function, for these free parameters and NumPy's x."""
+    is_known = not is_traced(parameters)
+    point = parameters.lower.copy() if is_known else np.ones(len(parameters.names), free.dtype)
+    point[parameters.free] = free
+    x = predictors.skeleton.fill(with_stand_ins(predictors).arrays)
+    with np.errstate(all="ignore"):
+        return as_array(OUTPUT_NAME, (f.fn if isinstance(f, Host) else f)(x, *point))
+
+
+def _first_output(
+    f: Host, parameters: Parameters, predictors: Predictors, trials: Sequence[np.ndarray]
+) -> Leaf:
+    """Return the values at the first trial point that gives any, or raise the first error."""
+    errors = []
+    for point in trials if f.on_error == "skip" else trials[:1]:
+        try:
+            return plain_call(f, parameters, point, predictors)
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def bind(
-    f: Callable[..., Leaf],
-    parameters: Parameters,
-    predictors: Predictors,
-    sample: np.ndarray,
-    sample_predictors: Predictors,
+    f: Host, parameters: Parameters, predictors: Predictors, trials: Sequence[np.ndarray]
 ) -> Callable[[list[Array], list[Array]], Array]:
-    """Return the `model.Curve` of `f`, which is called once at the sample to find its shape."""
-    on_error = f.on_error if isinstance(f, Host) else "raise"
-    function = f.fn if isinstance(f, Host) else f
+    """Return the `model.Curve` of `f`, which is called at the `trials` to find its shape."""
+    skips_errors = np.array([f.on_error == "skip"])  # an input, so that it compiles nothing anew
     dtype = parameters.lower.dtype
-    point = (
-        np.ones(len(parameters.names), dtype) if is_traced(parameters) else parameters.lower.copy()
-    )
-    point[parameters.free] = sample
-    with np.errstate(all="ignore"):
-        output = as_array(function(predictors.skeleton.fill(sample_predictors.arrays), *point))
+    output = _first_output(f, parameters, predictors, trials)
     if output.dtype.kind not in "biufc":
         raise TypeError(f"the model must return an array of numbers, not {output!r:.60}")
     is_complex = output.dtype.kind == "c"
     size = math.prod(output.shape) * (1 + is_complex)
 
-    def call(differentiates: bool, free: Array, bounds: Array, arrays: list[Array]) -> Array:
+    def call(differentiates: bool, free: Array, *shared: PyTree) -> Array:
         evaluation = _Evaluation(
-            function,
+            f.fn,
             predictors.skeleton,
             parameters.is_free,
             output.shape,
             is_complex,
             differentiates,
         )
-        wrapped = host(evaluation, on_error=on_error)
+        wrapped = host(evaluation)
         with contextlib.suppress(TypeError):  # an unhashable model compiles at each call
-            wrapped = _cached_host(evaluation, on_error)
+            wrapped = _cached_host(evaluation)
         length = size * (1 + differentiates * len(free))
         packer = ObjectivePacker(least_squares=True, detailed=True, sketch_size=length)
-        request = Request(
-            free[None], (bounds, arrays), None, np.ones(1, bool), jnp.zeros((), dtype)
-        )
+        request = Request(free[None], shared, None, np.ones(1, bool), jnp.zeros((), dtype))
         return wrapped.evaluate_rows(packer, request)[0, RESIDUALS].reshape(-1, size)
 
     @jax.custom_jvp
-    def flat_values(free: Array, bounds: Array, arrays: list[Array]) -> Array:
-        return call(False, free, bounds, arrays)[0]
+    def flat_values(free: Array, bounds: Array, arrays: list[Array], skips_errors: Array) -> Array:
+        return call(False, free, bounds, arrays, skips_errors)[0]
 
     @flat_values.defjvp
     def flat_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -183,9 +227,8 @@ def bind(
 
     def curve(free: list[Array], own: list[Array]) -> Array:
         bounds = jnp.stack([parameters.lower, parameters.upper])
-        values = flat_values(
-            jnp.stack(free), bounds, list(map(jnp.asarray, predictors.with_own(own).arrays))
-        )
+        arrays = list(map(jnp.asarray, predictors.with_own(own).arrays))
+        values = flat_values(jnp.stack(free), bounds, arrays, jnp.asarray(skips_errors))
         if is_complex:
             values = jax.lax.complex(*jnp.split(values, 2))
         return values.reshape(output.shape)

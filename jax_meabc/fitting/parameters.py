@@ -1,7 +1,7 @@
 """The model's parameters: their names, bounds and starting values, checked by name."""
 
 import difflib
-import inspect
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_meabc.model.arrays import as_array
+from jax_meabc.fitting.signature import Signature
+from jax_meabc.model.arrays import as_array, numbers_of
 from jax_meabc.model.variables import Real, Variable
 from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, static
+from jax_meabc.searches.fit.multistart import MAX_VARIABLES
 
 # A pair (lower, upper), a `scipy.optimize.Bounds`, a dict by name of pairs, `Real`s and
 # numbers, or None.
@@ -19,6 +21,7 @@ BoundsLike: TypeAlias = Any
 StartLike: TypeAlias = Any  # an array with the parameters on its last axis, a dict by name, or None
 
 LOG_RANGE = 1e3  # a positive range wider than this ratio is searched on a log scale
+NUM_TRIALS = 16  # chosen: the points at which a model may raise before its shape is known
 
 
 @node
@@ -92,8 +95,8 @@ class Parameters:
 
 def checked_parameters(
     f: Callable[..., Leaf], p0: StartLike, bounds: BoundsLike, dtype: np.dtype
-) -> Parameters:
-    """Return the parameters of `f`, with their `bounds`."""
+) -> tuple[Parameters, Signature]:
+    """Return the parameters of `f` with their `bounds`, and the way to pass them to it."""
     if hasattr(bounds, "lb"):
         bounds = (bounds.lb, bounds.ub)
     bounds = {} if bounds is None else bounds
@@ -102,18 +105,25 @@ def checked_parameters(
             "bounds must be SciPy's pair (all lower, all upper), or a dict by name such as "
             f'{{"height": (0, 10), "width": 2.5}}, not {bounds!r:.60}'
         )
-    names = _find_names(f, p0, bounds)
+    is_by_position = p0 is not None and not isinstance(p0, Mapping)
+    signature = Signature.of(
+        f,
+        num_starts=_as_start_array(p0, numbers_of).shape[-1] if is_by_position else None,
+        num_bounds=0 if isinstance(bounds, Mapping) else max(map(_count_entries, bounds)),
+        named=[list(given) for given in (p0, bounds) if isinstance(given, Mapping)],
+    )
+    names = signature.names
     if isinstance(bounds, Mapping):
         _check_known("bounds", bounds, names)
         entries = [bounds.get(name) for name in names]
         ranges = [_as_range(name, entry) for name, entry in zip(names, entries, strict=True)]
-        lower, upper = (as_array(list(ends)) for ends in zip(*ranges, strict=True))
+        lower, upper = (as_array("bounds", list(ends)) for ends in zip(*ranges, strict=True))
         is_number = [
             not (entry is None or _is_pair(entry) or isinstance(entry, Real)) for entry in entries
         ]
         is_free = ~np.array(is_number) & [is_traced(ends) or ends[0] != ends[1] for ends in ranges]
     else:
-        lower, upper = (_one_for_each("bounds", as_array(end), names) for end in bounds)
+        lower, upper = (_one_for_each("bounds", as_array("bounds", end), names) for end in bounds)
         is_free = np.ones(len(names), bool)
 
     lower = _as_real("bounds", lower, dtype)
@@ -127,9 +137,19 @@ def checked_parameters(
                 )
     if not is_free.any():
         raise ValueError("the bounds fix every parameter; give at least one a range (low, high)")
-    return Parameters(
-        names, tuple(map(bool, is_free)), lower, upper, *_settings_of_reals(bounds, names, dtype)
-    )
+    if is_free.sum() > MAX_VARIABLES:
+        raise ValueError(
+            f"the model has {is_free.sum():,} free parameters, over the limit of "
+            f"{MAX_VARIABLES:,}; run a Problem with least_squares=True instead"
+        )
+    settings = _settings_of_reals(bounds, names, dtype)
+    return Parameters(names, tuple(map(bool, is_free)), lower, upper, *settings), signature
+
+
+def _count_entries(ends: Leaf) -> int:
+    """Return the length of one side of SciPy's bounds, or 0 if one number stands for all."""
+    numbers = numbers_of(ends)
+    return numbers.size if numbers.ndim else 0
 
 
 def _settings_of_reals(
@@ -142,24 +162,29 @@ def _settings_of_reals(
     scales = {name: real.scale for name, real in reals.items() if real.scale is not None}
     if not scales:
         return log, None
-    return log, _as_real("bounds", as_array([scales.get(name, np.nan) for name in names]), dtype)
+    stated = as_array("a scale", [scales.get(name, np.nan) for name in names])
+    return log, _as_real("bounds", stated, dtype)
 
 
 def checked_starts(
-    p0: StartLike, parameters: Parameters, batch_shape: tuple[int, ...], dtype: np.dtype
-) -> AnyArray:
-    """Return the first start of the free parameters, on the last axis. NaN is to be drawn."""
+    p0: StartLike, parameters: Parameters, defaults: np.ndarray, batch_shape: tuple[int, ...]
+) -> tuple[AnyArray, bool]:
+    """Return the first start of the free parameters, on the last axis. NaN is to be drawn.
+
+    Also return whether the user has stated all of it, in `p0` or as the model's `defaults`.
+    """
     names = parameters.names
+    dtype = parameters.lower.dtype
     p0 = {} if p0 is None else p0
     if isinstance(p0, Mapping):
         _check_known("p0", p0, names)
-        columns = [as_array(p0.get(name, np.nan)) for name in names]
+        columns = [as_array(f"p0[{name!r}]", p0.get(name, np.nan)) for name in names]
         for name, column in zip(names, columns, strict=True):
             _check_batch_axes(f"p0[{name!r}]", column.shape, batch_shape)
         xp = array_module(columns)
         given = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
     else:
-        given = _as_start_array(p0)
+        given = _as_start_array(p0, functools.partial(as_array, "p0"))
         _check_batch_axes("p0, without its last axis,", given.shape[:-1], batch_shape)
 
     free = parameters.free
@@ -175,54 +200,35 @@ def checked_starts(
             f"p0 gives {names[free[where[-1]]]} = {given[where]:g}, outside its bounds "
             f"({lower[where]:g}, {upper[where]:g}); move it inside, or leave p0 out"
         )
-    # Without two bounds, the default is SciPy's: 1, or 1 inside the only bound.
-    default = xp.where(xp.isfinite(lower), lower + 1, xp.where(xp.isfinite(upper), upper - 1, 1))
+    defaults = defaults[free].astype(dtype)
+    given = xp.where(xp.isnan(given) & (lower <= defaults) & (defaults <= upper), defaults, given)
+    is_stated = not is_traced(given) and not np.isnan(given).any()
+    # Without two bounds, the last resort is SciPy's: 1, or 1 inside the only bound.
+    one = xp.where(xp.isfinite(lower), lower + 1, xp.where(xp.isfinite(upper), upper - 1, 1))
     is_bounded = xp.isfinite(lower) & xp.isfinite(upper)
-    return xp.where(xp.isnan(given) & ~is_bounded, default, given).astype(dtype)
+    return xp.where(xp.isnan(given) & ~is_bounded, one, given).astype(dtype), is_stated
 
 
-def _find_names(f: Callable[..., Leaf], p0: StartLike, bounds: BoundsLike) -> tuple[str, ...]:
-    """Return the names of as many of `f`'s arguments, after x, as are to be fitted."""
+def trial_points(parameters: Parameters, start: AnyArray) -> list[np.ndarray]:
+    """Return free parameters at which to try the model: a typical point, and then random ones.
+
+    The first is `start`, with the middle of the bounds in place of NaN. Whatever is traced counts
+    as not given.
+    """
+    lower, upper = (-np.inf, np.inf) if is_traced(parameters) else parameters.free_bounds
+    start = np.full(start.shape, np.nan, start.dtype) if is_traced(start) else start
+    middle = (np.where(np.isfinite(lower), lower, 1) + np.where(np.isfinite(upper), upper, 1)) / 2
+    typical = np.where(np.isnan(start), np.clip(middle, lower, upper), start)
+    reach = np.maximum(abs(typical), 1)
+    low = np.where(np.isfinite(lower), lower, typical - reach)
+    high = np.where(np.isfinite(upper), upper, typical + reach)
+    u = np.random.default_rng(0).random((NUM_TRIALS - 1, len(typical)))
+    return list(np.vstack([typical, (1 - u) * low + u * high]).astype(start.dtype))
+
+
+def _as_start_array(p0: StartLike, convert: Callable[[StartLike], AnyArray]) -> AnyArray:
     try:
-        arguments = list(inspect.signature(f).parameters.values())
-    except ValueError:  # as for a NumPy ufunc
-        arguments = [inspect.Parameter("p", inspect.Parameter.VAR_POSITIONAL)]
-    positional = [each for each in arguments if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
-    variadic = next((each.name for each in arguments if each.kind == each.VAR_POSITIONAL), None)
-    names = [each.name for each in positional]
-
-    if p0 is not None and not isinstance(p0, Mapping):
-        count = _as_start_array(p0).shape[-1]
-    elif variadic is None:
-        count = len(names)
-    elif isinstance(bounds, Mapping) or not max(map(np.ndim, bounds)):
-        # The keys of the dicts name the extra parameters, in the order of the longer one.
-        dicts = [given for given in (p0, bounds) if isinstance(given, Mapping)]
-        keys = (key for given in sorted(dicts, key=len, reverse=True) for key in given)
-        names = list(dict.fromkeys([*names, *keys]))
-        count = len(names)
-    else:
-        count = max(map(np.size, bounds))
-
-    title = getattr(f, "__name__", "the model")
-    if count == 0:
-        raise ValueError(
-            f"the parameters of {title} cannot be counted; write it as f(x, a, b, ...), or for "
-            "f(x, *params) give p0 or bounds an entry for each"
-        )
-    num_required = sum(each.default is each.empty for each in positional)
-    if count < num_required or (count > len(names) and variadic is None):
-        raise ValueError(
-            f"{title} has the parameters ({', '.join(names)}), but p0 or bounds has {count} "
-            "entries; give one for each, on the last axis"
-        )
-    extra = (f"{variadic}[{index}]" for index in range(count - len(names)))
-    return (*names, *extra)[:count]
-
-
-def _as_start_array(p0: StartLike) -> AnyArray:
-    try:
-        array = as_array(p0)
+        array = convert(p0)
     except (ValueError, TypeError):  # NumPy's and JAX's errors for a ragged list
         raise ValueError(
             'the entries of p0 differ in shape; pass a dict, as in {"height": maps, "width": 2}'
@@ -247,7 +253,7 @@ def _as_range(name: str, entry: Leaf) -> tuple[Leaf, Leaf]:
             "share it: pass a value that differs between them as one more predictor in xdata, "
             "broadcast to the shape of ydata"
         )
-    low, high = ends
+    low, high = (None if end is None else as_array(f"bounds[{name!r}]", end) for end in ends)
     return -np.inf if low is None else low, np.inf if high is None else high
 
 
@@ -259,9 +265,9 @@ def _checked_real(name: str, variable: Variable) -> tuple[Leaf, Leaf]:
             "to fit discrete parameters, run a Problem with least_squares=True"
         )
     if not is_traced(variable.low, variable.scale):
-        if variable.log and not as_array(variable.low) > 0:
+        if variable.log and not numbers_of(variable.low) > 0:
             raise ValueError(f"{name} is on a log scale, so its lower bound must be above 0")
-        if variable.scale is not None and not as_array(variable.scale) > 0:
+        if variable.scale is not None and not numbers_of(variable.scale) > 0:
             raise ValueError(f"{name} needs a scale above 0")
     return variable.low, variable.high
 

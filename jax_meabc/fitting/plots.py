@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jax_meabc.fitting.report import format_value, model_name
+from jax_meabc.text import plottable
 
 try:
     from matplotlib import pyplot
@@ -31,7 +32,7 @@ def draw(fit: "Fit") -> Figure:
 
 def _draw_one(fit: "Fit") -> Figure:
     data = fit._data
-    y = np.asarray(data.y)
+    y = np.asarray(data.measured())
     x = data.only_predictor()
     positions = np.arange(len(y)) if x is None else np.asarray(x, float)
     sigma = data.sigma if data.covariance is None else np.sqrt(np.diagonal(data.covariance))
@@ -64,7 +65,9 @@ def _draw_one(fit: "Fit") -> Figure:
         below.errorbar(positions, part(y - fitted), sigma, **style)
     below.axhline(0, color="C1")
     below.set(xlabel="point" if x is None else "x", ylabel="residual")
-    main.set(ylabel="y", title=model_name(fit) + ("" if fit.success else f": {fit.message}"))
+    main.set(
+        ylabel="y", title=plottable(model_name(fit)) + ("" if fit.success else f": {fit.message}")
+    )
 
     values = [
         f"{name} = {format_value(float(value), float(fit.stderr[name]))}"
@@ -73,17 +76,20 @@ def _draw_one(fit: "Fit") -> Figure:
         for (name, value), is_free in zip(fit.params.items(), fit._parameters.is_free, strict=True)
     ]
     figure.legend(
-        loc="outside right upper", title="\n".join(values), frameon=False, alignment="left"
+        loc="outside right upper",
+        title="\n".join(map(plottable, values)),
+        frameon=False,
+        alignment="left",
     )
     return figure
 
 
 def _on_grid(fit: "Fit", grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple] | None:
     """Return a smooth curve and its band, or None if the model works only at its own points."""
-    x = fit._data.x.skeleton.structure.unflatten([grid])
     try:
+        x = fit._data.x.skeleton.structure.unflatten([grid])
         curve = np.broadcast_to(fit.predict(x), grid.shape)
-    except (TypeError, ValueError):
+    except Exception:  # it may need the very object that it was given
         return None
     return grid, curve, fit.band(x)
 
@@ -100,7 +106,7 @@ def _draw_batch(fit: "Fit") -> Figure:
     for panel, (name, values) in zip(panels.flat, maps.items(), strict=False):
         shown = np.squeeze(np.where(fit.success, values, np.nan))
         finite = shown[np.isfinite(shown)]
-        panel.set_title(name)
+        panel.set_title(plottable(name))
         if shown.ndim == 2:
             low, high = np.percentile(finite, COLOUR_PERCENTILES) if finite.size else (0, 1)
             figure.colorbar(panel.imshow(shown, vmin=low, vmax=high, interpolation="nearest"))

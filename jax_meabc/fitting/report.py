@@ -7,6 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jax_meabc.fitting.signature import function_name
+from jax_meabc.pytree import AnyArray
+from jax_meabc.text import printable
+
 if TYPE_CHECKING:
     from jax_meabc.fitting.fit import Fit
 
@@ -18,13 +22,22 @@ PERCENTILES = (5, 50, 95)
 
 def describe(fit: "Fit") -> str:
     """Return the report of one fit, or the summary of a batch."""
-    return "\n".join(_describe_batch(fit) if np.ndim(fit.chi2) else _describe_one(fit))
+    lines = _describe_batch(fit) if np.ndim(fit.chi2) else _describe_one(fit)
+    return "\n".join([*lines, *_describe_units(fit)])
+
+
+def _describe_units(fit: "Fit") -> list[str]:
+    """Say in which units the model met the data, since the parameters follow from those."""
+    x_units = ", ".join(str(unit) for unit in fit._data.x.units if unit is not None)
+    stated = [
+        f"{name} in {unit}" for name, unit in (("x", x_units), ("y", fit._data.y_unit)) if unit
+    ]
+    return [f"units: {'; '.join(stated)}"] if stated else []
 
 
 def model_name(fit: "Fit") -> str:
     """Return the name of the model, even if `host` or `functools.partial` wraps it."""
-    model = getattr(fit._model, "fn", None) or getattr(fit._model, "func", fit._model)
-    return getattr(model, "__name__", "model").replace("<lambda>", "model")
+    return printable(function_name(fit._model, "model").replace("<lambda>", "model"))
 
 
 def format_value(value: float, error: float) -> str:
@@ -84,7 +97,7 @@ def _describe_batch(fit: "Fit") -> list[str]:
         rows = [["", *(f"{share}%" for share in PERCENTILES), "median error", "at a bound"]]
         for j, (name, stderr) in enumerate(fit.stderr.items()):
             values = np.percentile(fit.popt[..., j][success], PERCENTILES)
-            error = f"{np.median(stderr[success]):.2g}" if fit._parameters.is_free[j] else "fixed"
+            error = _describe_errors(stderr[success]) if fit._parameters.is_free[j] else "fixed"
             at_bound = f"{fit.at_bound[..., j].sum():,}"
             rows.append([name, *(f"{value:.5g}" for value in values), error, at_bound])
         reduced = np.percentile(fit.chi2[success] / np.maximum(fit.dof[success], 1), PERCENTILES)
@@ -93,7 +106,15 @@ def _describe_batch(fit: "Fit") -> list[str]:
     return [*lines, "endings:", *_align([[f"{count:,}", message] for message, count in endings])]
 
 
+def _describe_errors(errors: AnyArray) -> str:
+    """Return the median of the errors that are known, and the number of the others."""
+    known = errors[~np.isnan(errors)]
+    median = f"{np.median(known):.2g}" if len(known) else "none"
+    return median if len(known) == len(errors) else f"{median} ({len(errors) - len(known):,} NaN)"
+
+
 def _align(rows: list[list[str]]) -> list[str]:
     """Return the rows of a table as indented lines."""
+    rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_meabc.fitting.data import Data
 from jax_meabc.fitting.fit import Fit
-from jax_meabc.pytree import is_traced
+from jax_meabc.fitting.losses import Squares
 
 # They steer SciPy's own solvers.
 IGNORED = frozenset({
@@ -44,24 +43,20 @@ class SciPyOptions(NamedTuple):
             full_output=bool(options.get("full_output")),
         )
 
-    def check_finite(self, data: Data) -> None:
-        """Refuse data that are not all finite, if that was asked for."""
-        for array in (data.y, *data.x.arrays) if self.refuses_nan else ():
-            if not is_traced(array) and not np.isfinite(array).all():
-                raise ValueError(
-                    "xdata or ydata holds NaN or infinity; to leave such points out, drop "
-                    "check_finite and nan_policy"
-                )
-
 
 def as_full_output(fit: Fit) -> tuple[Any, ...]:
     """Return SciPy's (popt, pcov, infodict, mesg, ier)."""
     data = fit._data
+    observations, _ = data.observe(Squares(), False, fit.popt.dtype)
+    is_used = np.asarray(observations.weights[..., : data.y.shape[-1]] > 0)
     residuals = np.reshape(fit.predict(), (*data.batch_shape, -1)) - data.y
     if data.sigma is not None:
-        residuals = residuals / data.sigma
+        residuals = residuals / np.where(is_used, data.sigma, 1)
+    # As in SciPy, a single fit has no residual for a point that is left out.
+    residuals = np.where(is_used, residuals, np.nan) if data.batch_shape else residuals[is_used]
     if data.covariance is not None:
-        residuals = np.linalg.solve(np.linalg.cholesky(data.covariance), residuals)
+        factor = np.linalg.cholesky(data.covariance[np.ix_(is_used, is_used)])
+        residuals = np.linalg.solve(factor, residuals)
     flag = np.where(fit.success, CONVERGED_FLAG, FAILED_FLAG)[()]
     return fit.popt, fit.pcov, {"nfev": fit.nfev, "fvec": residuals}, fit.message, flag
 

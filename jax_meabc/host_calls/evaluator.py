@@ -10,18 +10,19 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jax_meabc.evaluation.host import Host, Packer, Request
+from jax_meabc.evaluation.host import Host, Packer, Request, widen_integers
 from jax_meabc.evaluation.outputs import (
     INDEX_CURE,
-    count_residuals,
     is_index_error,
+    mark_masked,
     real_leaves,
     split_aux,
 )
 from jax_meabc.evaluation.packers import ObjectivePacker
 from jax_meabc.host_calls.residual_counts import CountedResiduals, ResidualCounts
 from jax_meabc.host_calls.workers import Failure, Inputs, StopSignal, map_unordered
-from jax_meabc.model.arrays import as_array
+from jax_meabc.model.arrays import as_masked
+from jax_meabc.model.metadata import is_plain
 from jax_meabc.pytree import PyTree, as_numpy
 
 HASH_BYTES = 16  # checkpoints store these hashes, so the way to compute them must not change
@@ -225,9 +226,8 @@ class HostEvaluator:
                 # A copy, because a simulator may reuse its arrays.
                 self.aux[block.aux_hashes[row]] = jax.tree.map(_copy_if_array, output[1])
             if self._is_least_squares and np.isfinite(block.table[row, 0]):
-                block.fits[row] = CountedResiduals(
-                    count_residuals(value), float(block.table[row, 0])
-                )
+                count = int(np.count_nonzero(~mark_masked(value)))
+                block.fits[row] = CountedResiduals(count, float(block.table[row, 0]))
             elif self._gives_values and len(self.first_values) < NUM_FIRST_VALUES:
                 leaves = real_leaves(value, "the objective")
                 self.first_values.append(np.concatenate(leaves, axis=None).astype(float))
@@ -297,7 +297,7 @@ class HostEvaluator:
 
 def _make_inputs(request: Request, groups: Sequence[Group]) -> list[Inputs]:
     """Return each call's arguments. The points are copies, since the function may write to them."""
-    leaves, structure = jax.tree.flatten(request.points)
+    leaves, structure = jax.tree.flatten(widen_integers(request.points))
     calls: list[Inputs] = []
     for group in groups:
         x = jax.tree.unflatten(structure, [leaf[group].copy() for leaf in leaves])
@@ -320,7 +320,7 @@ def _split_by_point(output: PyTree, count: int, has_aux: bool) -> list[PyTree]:
         values_by_point = _split_by_point(values, count, has_aux=False)
         aux_by_point = _split_by_point(aux, count, has_aux=False)
         return list(zip(values_by_point, aux_by_point, strict=True))
-    if isinstance(output, np.ndarray) and output.shape[:1] == (count,):
+    if type(output) is np.ndarray and output.shape[:1] == (count,):
         return list(output)
     if isinstance(output, tuple) and len(output) == count and all(map(_is_scalar, output)):
         return list(output)
@@ -328,7 +328,7 @@ def _split_by_point(output: PyTree, count: int, has_aux: bool) -> list[PyTree]:
     # Anything else is a tree, whose leaves are arrays or lists with an entry for each point.
     leaves, structure = jax.tree.flatten(output, is_leaf=_is_list)
     leaves = [
-        leaf if _is_list(leaf) or np.ma.isMaskedArray(leaf) else np.asarray(as_array(leaf))
+        leaf if _is_list(leaf) else np.asanyarray(as_masked("what the function returns", leaf))
         for leaf in leaves
     ]
     for leaf in leaves:
@@ -346,7 +346,7 @@ def _is_list(node: object) -> bool:
 
 
 def _is_scalar(item: object) -> bool:
-    return np.isscalar(item) or item is np.ma.masked
+    return np.isscalar(item) or (getattr(item, "shape", None) == () and not is_plain(item))
 
 
 def _copy_if_array(leaf: object) -> object:

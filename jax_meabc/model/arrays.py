@@ -1,7 +1,7 @@
 """The one conversion of users' numbers: `args`, bounds, `x0`, and the outputs of `host` and `tell`.
 
-`np.asarray` drops a mask, JAX refuses pandas and big-endian arrays, and a cast to 32 bits is silent
-about what it destroys. Neither pandas nor xarray is imported: both offer `to_numpy`.
+A mask is honoured. A unit and the names of dimensions cannot be, so the user is told that they are
+dropped, as of a cast to 32 bits that destroys numbers.
 """
 
 import warnings
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jax_meabc.pytree import Leaf, PyTree, is_traced
+from jax_meabc.model.metadata import Annotated, annotate, is_plain
+from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
 
 X64_CURE = 'turn 64-bit mode on, with jax.config.update("jax_enable_x64", True)'
 
@@ -24,56 +25,87 @@ MAX_GAPS = 1000
 FLOAT64_NOISE = 1e-13
 
 
-def as_plain(value: Leaf, masked: float = np.nan) -> Leaf:
-    """Return a pandas, xarray, masked or byte-swapped array as a plain NumPy array.
+def as_masked(name: str, value: Leaf) -> Leaf:
+    """Return an array of any library as one of NumPy's, which is masked if it has missing entries.
 
-    Masked entries become `masked`, and pandas' missing ones NaN. Anything else is left as it is.
+    Whatever is no array is left as it is. `name` is what a warning calls the value.
     """
-    if hasattr(value, "to_numpy"):
-        value = _convert_labelled(value)
-    if isinstance(value, np.ma.MaskedArray):
-        mask = np.ma.getmaskarray(value)
-        value = np.where(mask, masked, value.data) if mask.any() else np.asarray(value)
-    if isinstance(value, np.ndarray) and not value.dtype.isnative:
-        value = value.astype(value.dtype.newbyteorder("="))
-    return value
-
-
-def _convert_labelled(value: Leaf) -> np.ndarray:
-    """Return a pandas or xarray object as a NumPy array, of numbers if it holds only those."""
-    array = value.to_numpy()
-    if array.dtype != object:
-        return array
-    try:  # pandas' nullable numbers come as objects
-        return value.to_numpy(dtype=float, na_value=np.nan) if _is_numeric(value) else array
-    except TypeError:
-        return array
-
-
-def _is_numeric(value: Leaf) -> bool:
-    """Return whether every column of a Series or DataFrame has a numeric dtype."""
-    dtypes = [value.dtype] if hasattr(value, "dtype") else value.dtypes
-    return all(dtype.kind in "biuf" for dtype in dtypes)
-
-
-def as_array(value: PyTree) -> Leaf:
-    """Return a number, an array or nested lists of them as one array, converted by `as_plain`."""
-    if isinstance(value, jax.Array):
+    if is_plain(value):
         return value
+    array = annotate(value)
+    warn_of_dropped_unit(name, array)
+    warn_of_dropped_names(name, array)
+    if array.mask is None or not array.mask.any():
+        return array.values
+    return np.ma.MaskedArray(array.values, array.mask)
+
+
+def warn_of_dropped_names(name: str, array: Annotated) -> None:
+    """Warn that named axes will be taken by position, if there are several."""
+    if len(array.axes) > 1 and array.names:
+        names = ", ".join(str(axis.name or "unnamed") for axis in array.axes)
+        warnings.warn(
+            f"the dimension names of {name} are dropped, and its axes are taken in the order "
+            f"({names}); if that is right, pass its plain numbers, as in array.values",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def warn_of_dropped_unit(name: str, array: Annotated) -> None:
+    """Warn that an array's numbers will be used without its unit, if it has one."""
+    if array.unit is not None:
+        warnings.warn(
+            f"the unit of {name}, {array.unit}, is dropped, and its numbers are used as they "
+            "stand; convert it to the unit that you mean, and pass its plain numbers",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def as_plain(name: str, value: Leaf, masked: float = np.nan) -> Leaf:
+    """Return `as_masked(name, value)` in the machine's byte order, with `masked` where missing."""
+    value = as_masked(name, value)
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.where(value.mask, masked, value.data)
+    return in_native_order(value)
+
+
+def filled(array: Annotated) -> Leaf:
+    """Return the numbers of an array that has been taken apart, with NaN where one is missing."""
+    has_gaps = array.mask is not None and array.mask.any()
+    return np.where(array.mask, np.nan, array.values) if has_gaps else in_native_order(array.values)
+
+
+def in_native_order(value: Leaf) -> Leaf:
+    """Return a NumPy array in the machine's byte order, which alone JAX accepts."""
+    is_swapped = isinstance(value, np.ndarray) and not value.dtype.isnative
+    return value.astype(value.dtype.newbyteorder("=")) if is_swapped else value
+
+
+def as_array(name: str, value: PyTree) -> Leaf:
+    """Return a number, an array or nested lists of them as one array, converted by `as_plain`."""
     if isinstance(value, list | tuple):
-        items = [item if isinstance(item, float | int) else as_array(item) for item in value]
+        items = [item if type(item) in (float, int) else as_array(name, item) for item in value]
         return jnp.asarray(items) if is_traced(items) else np.asarray(items)
-    return np.asarray(as_plain(value))
+    value = as_plain(name, value)
+    return value if isinstance(value, jax.Array) else np.asarray(value)
 
 
-def warn_of_lossy_cast(name: str, value: Leaf, dtype: DTypeLike) -> None:
-    """Warn if a cast to `dtype` destroys the known numbers in `value`."""
+def numbers_of(value: PyTree) -> Leaf:
+    """Return the bare numbers of a value, only to check them. `as_array` converts it later."""
+    bare = jax.tree.map(lambda leaf: annotate(leaf).values, value)
+    return array_module(bare).asarray(bare)
+
+
+def warn_of_lossy_cast(name: str, value: Leaf, dtype: DTypeLike) -> bool:
+    """Warn if a cast to `dtype` destroys the known numbers in `value`, and return whether so."""
     if isinstance(value, jax.Array):
-        return
+        return False
     array = np.asarray(value)
     target = np.dtype(dtype)
     if array.size == 0 or array.dtype.itemsize <= target.itemsize:
-        return
+        return False
     if target.kind in "iu":
         loss = _describe_integer_loss(array, target)
     elif target.kind == "f":
@@ -89,6 +121,7 @@ def warn_of_lossy_cast(name: str, value: Leaf, dtype: DTypeLike) -> None:
             RuntimeWarning,
             stacklevel=3,
         )
+    return loss is not None
 
 
 def warn_of_lossy_values(name: str, values: Leaf, dtype: np.dtype) -> None:

@@ -14,9 +14,10 @@ from jax.tree_util import KeyPath
 from jax.typing import DTypeLike
 
 from jax_meabc.checks import MAX_VARIABLES
-from jax_meabc.model.arrays import as_array, as_plain
+from jax_meabc.model.arrays import as_array
 from jax_meabc.model.box import grid_range, is_too_fine
 from jax_meabc.model.kinds import WHOLE, Kind, Kinds
+from jax_meabc.model.metadata import annotate
 from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
 
 # With fewer numbers than this between its bounds, a variable is found to under three digits.
@@ -178,7 +179,7 @@ def _as_arrays(name: str, tree: PyTree) -> PyTree:
         allowed_kinds.append(jnp.bool_)
 
     def convert(path: KeyPath, leaf: Leaf) -> Leaf:
-        array = as_array(leaf)
+        array = as_array(name + jax.tree_util.keystr(path), leaf)
         if any(jnp.issubdtype(array.dtype, kind) for kind in allowed_kinds):
             return array
         message = f"{name}{jax.tree_util.keystr(path)} must hold real numbers, not {leaf!r:.60}"
@@ -196,7 +197,7 @@ def choose_float_dtype(*trees: PyTree) -> np.dtype:
     """Return the widest dtype among the float arrays. Python numbers and integers follow it."""
     stated = [
         leaf.dtype
-        for leaf in map(as_plain, jax.tree.leaves(trees))
+        for leaf in (annotate(leaf).values for leaf in jax.tree.leaves(trees))
         if hasattr(leaf, "dtype")
         and jnp.issubdtype(leaf.dtype, jnp.floating)
         and not getattr(leaf, "weak_type", False)

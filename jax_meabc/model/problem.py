@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jax_meabc import checks
-from jax_meabc.model.arrays import as_plain, warn_of_lossy_cast
+from jax_meabc import backend, checks
+from jax_meabc.model.arrays import as_masked, as_plain, warn_of_lossy_cast
 from jax_meabc.model.bounds import checked_bounds
 from jax_meabc.model.from_aux import FromAux
 from jax_meabc.model.kinds import Kind, Kinds
@@ -102,7 +102,9 @@ class Problem:
         if least_squares and maximize:
             raise ValueError("a sum of squares can only be minimised; drop maximize")
         bounds, kinds = _checked_variables(lower, upper, granularity, log, scale)
-        lower, upper, granularity, log, scale = jax.tree.map(jnp.asarray, bounds)
+        if not backend.is_staging():  # where that would hide their values from later checks
+            bounds = jax.tree.map(jnp.asarray, bounds)
+        lower, upper, granularity, log, scale = bounds
         dtype = jax.tree.leaves(lower)[0].dtype
         checks.settle(
             self,
@@ -240,7 +242,8 @@ def _checked_leaf(path: jax.tree_util.KeyPath, leaf: Leaf) -> Leaf:
     if isinstance(leaf, jax.Array):
         return leaf
     name = f"args{jax.tree_util.keystr(path)}"
-    plain = as_plain(leaf)
+    masked = as_masked(name, leaf)
+    plain = as_plain(name, masked)
     is_array = isinstance(plain, np.ndarray | np.generic)
     if is_array and plain.dtype.kind in "mM":
         raise TypeError(
@@ -256,7 +259,7 @@ def _checked_leaf(path: jax.tree_util.KeyPath, leaf: Leaf) -> Leaf:
             "them; pass a table as a dict of its numeric columns, split an Equinox module with "
             "eqx.partition, and bind anything else with functools.partial"
         )
-    if np.ma.is_masked(leaf):
+    if np.ma.is_masked(masked):
         warnings.warn(
             f"{name} has masked entries, which reach your functions as NaN; to leave them out "
             "of a fit, return jnp.where(jnp.isnan(y), 0, residuals)",

@@ -11,7 +11,7 @@ from jax.tree_util import KeyPath
 from jax.typing import ArrayLike
 
 from jax_meabc import checks
-from jax_meabc.model.arrays import as_array
+from jax_meabc.model.arrays import as_array, numbers_of
 from jax_meabc.model.bounds import check_bounds, choose_float_dtype
 from jax_meabc.model.kinds import Kind
 from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
@@ -56,7 +56,7 @@ class Real:
         if (
             self.step is not None
             and not is_traced(self.step)
-            and not np.all(as_array(self.step) > 0)
+            and not np.all(numbers_of(self.step) > 0)
         ):
             raise ValueError("the step of a Real must be above 0; leave it out for any value")
 
@@ -86,7 +86,7 @@ class Integer:
     def __post_init__(self) -> None:
         _settle_shape(self, low=self.low, high=self.high)
         _check_flag(self.log)
-        for end in map(as_array, (self.low, self.high)):
+        for end in map(numbers_of, (self.low, self.high)):
             if not is_traced(end) and not np.all(np.isfinite(end) & (end == np.round(end))):
                 raise ValueError(
                     f"the bounds of an Integer must be whole numbers, not {end}; for other steps, "
@@ -161,7 +161,10 @@ def as_bounds(variables: PyTree) -> tuple[Bounds, tuple[Kind, ...]]:
         values = [getattr(each, field) for each in ranges]
         if all(value is None for value in values):
             return None
-        arrays = [as_array(unset if value is None else value) for value in values]
+        arrays = [
+            as_array(f"the {field} of x{jax.tree_util.keystr(path)}", unset if v is None else v)
+            for (path, _), v in zip(with_paths, values, strict=True)
+        ]
         leaves = [
             array_module(array).broadcast_to(array, each.shape)
             for array, each in zip(arrays, ranges, strict=True)
@@ -185,7 +188,7 @@ def _checked_variable(path: KeyPath, leaf: object) -> Variable:
 
 
 def _check_flag(log: Leaf) -> None:
-    if np.ndim(log) or as_array(log).dtype.kind not in "bi":
+    if np.ndim(log) or numbers_of(log).dtype.kind not in "bi":
         raise TypeError(f"log must be True or False, not {log!r:.60}; split a mixed array in two")
 
 
@@ -210,7 +213,7 @@ def _settle_shape(variable: Real | Integer | Choice, **numbers: Leaf) -> None:
     shapes = {}
     for name, value in numbers.items():
         if value is not None or name in ("low", "high"):
-            array = as_array(value)
+            array = numbers_of(value)
             if array.dtype.kind not in "fiu":
                 raise TypeError(f"the {name} of {kind} must be a real number, not {value!r:.60}")
             shapes[name] = array.shape

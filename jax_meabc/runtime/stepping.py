@@ -26,6 +26,7 @@ from jax_meabc.solver.result import Result
 from jax_meabc.solver.summary import summarise
 from jax_meabc.solver.told_values import as_rows
 from jax_meabc.solver.traced_job import trace_job
+from jax_meabc.tracing.overflow import warn_of_overflow
 from jax_meabc.tracing.traced_problem import trace_problem
 
 
@@ -45,6 +46,8 @@ def init(
     job = Job.of(problem, algorithm)
     if problem.objective is None:
         _check_has_rounds(job)
+    if problem._kinds.has_discrete:  # only then is a further trace worth its time
+        warn_of_overflow(trace_problem(problem))
     return _init(job, keys.root(key), job.starts(x0), job.budget(max_evals))
 
 

@@ -55,7 +55,12 @@ class RangeConstraint:
             )
         if np.any(constraint.keep_feasible):
             raise ValueError("keep_feasible is not supported: infeasible points are evaluated too")
-        lower, upper = np.broadcast_arrays(np.ravel(constraint.lb), np.ravel(constraint.ub))
+        lower, upper = np.broadcast_arrays(
+            *(
+                np.ravel(as_array("a constraint's limits", end))
+                for end in (constraint.lb, constraint.ub)
+            )
+        )
         if np.any(lower > upper):
             raise ValueError(f"a constraint has lb = {lower} above ub = {upper}; swap them")
         fn = _extract_function(constraint, x0, vectorized)
@@ -65,7 +70,7 @@ class RangeConstraint:
         """Return fn(x) as a vector of floats, with a direct call even to a `host` function."""
         output = (self.fn.fn if isinstance(self.fn, Host) else self.fn)(x)
         xp = array_module(x)
-        return xp.ravel(xp.asarray(as_array(output), float))
+        return xp.ravel(xp.asarray(as_array("what a constraint returns", output), float))
 
     def compute_violation(self, x: np.ndarray) -> np.ndarray:
         """Return by how much each row is violated, with no tolerance. NaN stays NaN."""

@@ -13,9 +13,11 @@ import numpy as np
 from jax_meabc.evaluation.host import Host
 from jax_meabc.host_calls.portable import PortableFunction, restore_error
 from jax_meabc.host_calls.wrapper import host
+from jax_meabc.model.arrays import as_masked
 from jax_meabc.model.problem import Function
 from jax_meabc.pytree import plain_types
 from jax_meabc.scipy_adapter.arguments import unpack_args
+from jax_meabc.tracing.plain_calls import agrees_with_plain_call
 from jax_meabc.tracing.traced_function import is_repeatable, trace_function
 
 # A heuristic. A draw from a generator of the user's own shows only if two traces differ.
@@ -46,7 +48,10 @@ def build_objective(
     if workers != 1:
         return host(with_args, workers=workers)
     if vectorized:
-        return host(lambda points: np.ravel(with_args(points.T)), vectorized=True)
+        return host(
+            lambda points: np.ravel(as_masked("what fun returns", with_args(points.T))),
+            vectorized=True,
+        )
     return choose_jax_or_host(with_args, x0)
 
 
@@ -67,7 +72,15 @@ def choose_jax_or_host(fn: Function, x0: np.ndarray) -> Function:
             jax.eval_shape(lambda x: fn(x), x0)
             return fn if _can_compile(fn, x0) else host(lambda x: fn(jax.numpy.asarray(x)))
     uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(outcome))
-    return fn if uses_jax and _can_compile(fn, x0) else host(_reuse_outcome(fn, x0, outcome))
+    if uses_jax and _can_compile(fn, x0) and _keeps_meaning(fn, x0, outcome):
+        return fn
+    return host(_reuse_outcome(fn, x0, outcome))
+
+
+def _keeps_meaning(fn: Function, x0: np.ndarray, outcome: object) -> bool:
+    """Return whether a trace of `fn` gives the `outcome` of its plain call at `x0`."""
+    traced = trace_function(fn, plain_types((x0,)))
+    return agrees_with_plain_call(lambda x: traced(x), x0, outcome)
 
 
 def _get_global_random_state() -> tuple[object, ...]:

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 # The default patience, in cycles. SciPy has no such option.
 PATIENCE_PER_VARIABLE = 100
 MIN_PATIENCE = 500
-DEFAULT_TOL = 0.01  # SciPy's
+# Only rounding, ε^(2/3). With SciPy's 0.01, a constant added to `fun` would change the answer.
+DEFAULT_TOL = float(np.finfo(float).eps) ** (2 / 3)
 
 
 @accept_scipy_calls
@@ -73,7 +74,8 @@ def minimize(
             NumPy's global generator, so that `np.random.seed` makes the call repeatable.
         callback: Called after each cycle as `callback(intermediate_result)`, or as
             `callback(x, fraction_of_budget_spent)`. True or `StopIteration` ends the run.
-        tol, atol: Restarts agree within atol + tol · |best value|.
+        tol, atol: Restarts agree within atol + tol · |best value|. By default they must agree
+            but for rounding, so that a constant added to `fun` has no effect.
         patience: By default 100 cycles for each variable, and at least 500.
         tolerance: How far from its right-hand side an equality may be. By default a millionth of
             its range over the box, and at most 1e-4.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_meabc import checks
+from jax_meabc.model.arrays import as_array
 from jax_meabc.model.bounds import checked_starts
 from jax_meabc.model.problem import Problem
 from jax_meabc.scipy_adapter.problem import map_from_unit, project
@@ -104,7 +105,7 @@ def draw_starts(
         else checked_starts(x0, space.lower, space.upper, space._kinds)
     )
     if init is not None and not isinstance(init, str):
-        points = np.asarray(init, float)
+        points = np.asarray(as_array("init", init), float)
     elif init is not None and init not in SAMPLERS:
         raise ValueError(f"init must be an array or one of {', '.join(SAMPLERS)}, not {init!r}")
     elif sampler_name := SAMPLERS[init or "random"]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jax_meabc.evaluation.host import Host
+from jax_meabc.model.arrays import as_array, numbers_of
 from jax_meabc.model.problem import Function, Problem
 from jax_meabc.scipy_adapter.constraints import ABSOLUTE_TOLERANCE, RangeConstraint
 
@@ -25,8 +26,9 @@ ErrorHandler: TypeAlias = Callable[[np.ndarray, BaseException], float | None]
 def _split_bounds(bounds: SciPyBounds) -> tuple[np.ndarray, np.ndarray]:
     """Return the vectors of lower and upper bounds, with infinity for None."""
     if hasattr(bounds, "lb"):
-        return np.atleast_1d(bounds.lb).astype(float), np.atleast_1d(bounds.ub).astype(float)
-    pairs = np.array(list(bounds), object)
+        lower, upper = (np.atleast_1d(as_array("bounds", end)) for end in (bounds.lb, bounds.ub))
+        return lower.astype(float), upper.astype(float)
+    pairs = np.array([as_array("bounds", pair) for pair in bounds], object)
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(
             "bounds must be a (low, high) pair for each variable, or a scipy.optimize.Bounds, "
@@ -59,7 +61,7 @@ def build_space(
                 f"x[{is_unbounded.argmax()}] needs finite bounds, or else an x0 to take its scale "
                 "from"
             )
-        magnitude = abs(np.atleast_2d(np.asarray(x0, float))).max(axis=0)
+        magnitude = abs(np.atleast_2d(np.asarray(numbers_of(x0), float))).max(axis=0)
         scale = np.where(is_unbounded, np.where(magnitude > 0, magnitude, 1), np.inf)
     return Problem(None, lower, upper, granularity=granularity, target=target, scale=scale)
 

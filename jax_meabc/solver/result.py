@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jax_meabc.colony import Colony
 from jax_meabc.pytree import PyTree, is_traced, node, replace, static
 from jax_meabc.solver.indicator import r2_indicator
+from jax_meabc.text import printable
 
 # How much of a point is printed.
 MAX_PRINTED_NUMBERS = 12  # of one array
@@ -177,7 +178,8 @@ def format_point(x: PyTree) -> str:
     if hasattr(x, "shape"):
         return _format_array(x)
     parts = [
-        f"{jax.tree_util.keystr(path, simple=True, separator='.')} = {_format_array(leaf)}"
+        f"{printable(jax.tree_util.keystr(path, simple=True, separator='.'))} = "
+        f"{_format_array(leaf)}"
         for path, leaf in jax.tree.leaves_with_path(x)
     ]
     if len(parts) > MAX_PRINTED_LEAVES:

@@ -11,6 +11,7 @@ from jax_meabc.solver import rounds
 from jax_meabc.solver.initialization import trace_init
 from jax_meabc.solver.job import Job
 from jax_meabc.tracing.keys import jaxpr_key
+from jax_meabc.tracing.snapshot import snapshot
 from jax_meabc.tracing.traced_problem import trace_problem
 
 FIXED_PACKAGES = ("jax_meabc.", "optax.")  # their code does not change while a process runs
@@ -35,7 +36,9 @@ def trace_job(job: Job) -> Job:
 
     init_jaxpr, shapes = trace_init(job)
     phases_jaxpr = jax.make_jaxpr(apply_own_phases)(plain_types(job), shapes)
-    return replace(job, own_phases=(jaxpr_key(init_jaxpr), jaxpr_key(phases_jaxpr)))
+    return replace(
+        job, own_phases=tuple(jaxpr_key(snapshot(each)) for each in (init_jaxpr, phases_jaxpr))
+    )
 
 
 def _holds_user_code(phase: Phase) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from jax_meabc.solver.result import Result
 from jax_meabc.study.experiment import Study
 from jax_meabc.study.statistics import MEASURES, performance_index
+from jax_meabc.text import plottable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,9 @@ HOW_TO_PLOT = "plots need matplotlib: pip install 'jax-meabc[plot]'"
 MIN_FIGURE_WIDTH = 6
 LEGEND_HEIGHT = 0.5
 LEGEND_ENTRY_WIDTH = 1.3
+OBJECTIVE_WIDTH = 0.6  # of each, in parallel coordinates
+
+MAX_PAIRED_OBJECTIVES = 4  # the panels grow as the square of this
 
 
 def can_plot() -> bool:
@@ -33,11 +37,6 @@ def can_plot() -> bool:
         return importlib.util.find_spec("matplotlib") is not None
     except ImportError:
         return False
-
-
-def _escape_mathtext(name: str) -> str:
-    """Keep matplotlib from reading a user's name as mathematics."""
-    return name.replace("$", r"\$")
 
 
 def _make_panels(
@@ -60,7 +59,7 @@ def _make_panels(
 def _add_legend(figure: "Figure", panel: "Axes", names: Sequence[str]) -> None:
     """Name the lines of one panel, above the whole figure."""
     # matplotlib would hide a label that began with an underscore.
-    labels = [" " + _escape_mathtext(name) for name in names]
+    labels = [" " + plottable(name) for name in names]
     columns = min(len(names), int(figure.get_figwidth() / LEGEND_ENTRY_WIDTH))
     figure.legend(
         panel.get_lines(), labels, loc="outside upper center", ncols=columns, frameon=False
@@ -100,7 +99,7 @@ def convergence(study: Study, problems: Sequence[str]) -> "Figure":
                 **_choose_style(number),
             )
         _choose_y_scale(panel, curves)
-        panel.set(title=_escape_mathtext(problem), xlim=(0, None))
+        panel.set(title=plottable(problem), xlim=(0, None))
     figure.supxlabel("thousands of evaluations")
     figure.supylabel("median error")
     _add_legend(figure, panels[0], study.algorithms)
@@ -114,7 +113,7 @@ def box_plots(study: Study) -> "Figure":
         [study.cells[problem, algorithm].summary.afe for problem in study.problems]
         for algorithm in study.algorithms
     ]
-    panel.boxplot(afe, tick_labels=[_escape_mathtext(name) for name in study.algorithms])
+    panel.boxplot(afe, tick_labels=[plottable(name) for name in study.algorithms])
     panel.set(ylabel="mean evaluations (AFE)", ylim=(0, None))
     return figure
 
@@ -150,15 +149,17 @@ def batch_convergence(
     panel.plot(marks[:end], median, label="median", marker="o", markevery=[-1])
     _choose_y_scale(panel, history)
     measure = "best value" if optimum is None else "best value − optimum"
-    panel.set(title=_escape_mathtext(title), xlabel="evaluations", ylabel=measure)
+    panel.set(title=plottable(title), xlabel="evaluations", ylabel=measure)
     panel.legend(frameon=False)
     return figure
 
 
 def front(run: Result, title: str) -> "Figure":
-    """Plot one run's front, with a panel for each pair of objectives."""
+    """Plot one run's front, with a panel for each pair of a few objectives."""
     assert run.front is not None
     values = np.asarray(run.front.fun)[: int(run.front.count)]
+    if values.shape[1] > MAX_PAIRED_OBJECTIVES:
+        return _parallel_coordinates(values, np.asarray(run.fun), title)
     pairs = list(itertools.combinations(range(values.shape[1]), 2))
     columns = math.ceil(math.sqrt(len(pairs)))
     figure, panels = _make_panels(len(pairs), columns, width=3.5, height=3.2)
@@ -168,5 +169,30 @@ def front(run: Result, title: str) -> "Figure":
             panel.plot(run.fun[i], run.fun[j], "*", markersize=12, label="balanced member")
         panel.set(xlabel=f"objective {i + 1}", ylabel=f"objective {j + 1}")
     panels[0].legend(frameon=False)
-    figure.suptitle(_escape_mathtext(title))
+    figure.suptitle(plottable(title))
+    return figure
+
+
+def _parallel_coordinates(values: np.ndarray, balanced: np.ndarray, title: str) -> "Figure":
+    """Plot a line for each point, across the objectives, each over its range on the front."""
+    count = values.shape[1]
+    figure, (panel,) = _make_panels(1, columns=1, width=OBJECTIVE_WIDTH * count, height=3.5)
+    positions = np.arange(1, count + 1)
+    if len(values):
+        low = values.min(axis=0)
+        high = values.max(axis=0)
+        span = np.where(high > low, high - low, 1)
+        lines = panel.plot(
+            positions, ((values - low) / span).T, color="C0", alpha=0.3, linewidth=0.8
+        )
+        lines += panel.plot(
+            positions, (balanced - low) / span, color="C1", marker="*", markersize=9
+        )
+        labels = ["front", "balanced member"]
+        figure.legend(lines[-2:], labels, loc="outside lower center", ncols=2, frameon=False)
+        for position, least, greatest in zip(positions, low, high, strict=True):
+            panel.text(position, -0.03, f"{least:.3g}", ha="center", va="top", size="x-small")
+            panel.text(position, 1.03, f"{greatest:.3g}", ha="center", size="x-small")
+    panel.set(xticks=positions, yticks=[], ylim=(-0.1, 1.1), xlabel="objective")
+    figure.suptitle(plottable(title))
     return figure

@@ -24,13 +24,13 @@ from jax_meabc.pytree import Leaf, as_numpy, is_traced
 RULE_PARAMS = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 _MAX_DEPTH = 6  # chosen: how far to follow closures within closures, which may refer to themselves
 
-# The jaxprs of jax.numpy's own functions recur in every trace.
+# The jaxprs of jax.numpy's own functions recur in every trace. Those of a `snapshot` never change.
 _inner_jaxpr_keys: weakref.WeakKeyDictionary[Jaxpr | ClosedJaxpr, Hashable]
 _inner_jaxpr_keys = weakref.WeakKeyDictionary()
 
 
 def jaxpr_key(traced: Jaxpr | ClosedJaxpr) -> Hashable:
-    """Return a key of a jaxpr's operations, types and constants, but not its names or sources."""
+    """Return a key of a `snapshot`: of its operations, types and constants, but not its names."""
     jaxpr = getattr(traced, "jaxpr", traced)
     # Variables are numbered in the order of their definition, so that their names do not count.
     numbering: dict[Var, int] = {}

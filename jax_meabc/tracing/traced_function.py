@@ -24,6 +24,7 @@ from jax_meabc.model.problem import Function
 from jax_meabc.pytree import AnyArray, Leaf, PyTree, as_numpy, is_traced, node, static
 from jax_meabc.tracing.custom_rules import has_rule, trace_rules
 from jax_meabc.tracing.keys import jaxpr_key, parameter_key
+from jax_meabc.tracing.snapshot import snapshot
 
 # A literal operand of these primitives costs nothing as an input. A divisor or an exponent, in
 # contrast, is faster as a constant that the compiler can see.
@@ -70,6 +71,7 @@ class HashableJaxpr:
 
     Attributes:
         jaxpr: The jaxpr to evaluate. With callbacks, it is that of the first equal instance.
+        equations: All of its equations, those of inner jaxprs included.
         input_types: The tree structure, shapes and dtypes of the arguments that it was traced for.
         output_structure: The tree structure of its result.
         original: The Python function, or None if that closes over tracers.
@@ -93,9 +95,11 @@ class HashableJaxpr:
         self._own_jaxpr = jaxpr
 
         equations = list(walk_equations(jaxpr))
+        self.equations = equations
         self.calls_host = any(equation.params.get("name") == HOST_CALL for equation in equations)
         self.has_rules = any(map(has_rule, equations))
         rules = trace_rules(jaxpr, order) if self.has_rules else []
+        rules = [snapshot(rule) if isinstance(rule, ClosedJaxpr) else rule for rule in rules]
         self.calls_back = _has_callback(equations) or any(
             _has_callback(walk_equations(rule.jaxpr))
             for rule in rules
@@ -191,7 +195,7 @@ def _closure_convert(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[Jaxpr, np.ndarray]:
     def convert(atom: Atom, may_lift: bool) -> Atom:
         if not _is_float_or_array_literal(atom):
             return atom
-        value = np.array(atom.val, shaped_aval(atom).dtype)  # a copy, as in `trace_function`
+        value = np.array(atom.val, shaped_aval(atom).dtype)
         if not (may_lift and value.shape == () and value.dtype == dtype):
             return Literal(value[()], atom.aval)
         variable = Var(atom.aval)
@@ -227,6 +231,7 @@ def trace_function(
         leaf.dtype for leaf in jax.tree.leaves(inputs) if jnp.issubdtype(leaf.dtype, jnp.floating)
     )
     dtype = next(floats, jax.dtypes.canonicalize_dtype(float))
+    traced = snapshot(traced)
     jaxpr, numbers = _closure_convert(traced.jaxpr, dtype)
     code = HashableJaxpr(
         jaxpr,
@@ -235,10 +240,7 @@ def trace_function(
         original=None if is_traced(traced.consts) else fn,
         order=int(differentiated),
     )
-    # NumPy arrays are copied, because JAX reuses its conversion of one for as long as that lives,
-    # and so would miss a change in place.
-    arrays = [c if isinstance(c, jax.Array | jax.Ref) else np.array(c) for c in traced.consts]
-    return TracedFunction(code, arrays, numbers)
+    return TracedFunction(code, list(traced.consts), numbers)
 
 
 def is_repeatable(

@@ -16,21 +16,25 @@ import jax_meabc as jm
 from jax_meabc import Status
 
 
-def recipes(*comparators_marks):
+FITTER = "levenberg_marquardt"  # which takes only residuals, with no constraint, noise or `host`
+
+
+def recipes(*comparators_marks, extra=()):
     return [
         pytest.param(
             name, marks=[pytest.mark.xdist_group(name), *comparators_marks * ("meabc" not in name)]
         )
-        for name in jm.algorithms.RECIPES
+        for name in (*jm.algorithms.RECIPES, *extra)
     ]
 
 
 @pytest.fixture(params=recipes())
 def recipe(request):
-    return jm.algorithms.RECIPES[request.param]
+    return getattr(jm, request.param)
 
 
 own_program = pytest.mark.parametrize("recipe", recipes(pytest.mark.slow), indirect=True)
+and_the_fitter = pytest.mark.parametrize("recipe", recipes(extra=[FITTER]), indirect=True)
 
 
 def bowl(x, args):
@@ -44,7 +48,20 @@ def bowl_problem(lower=(-5, -5), upper=(5, 5), target=-np.inf, **changes):
     return jm.Problem(bowl, lower, upper, args=args, target=target)
 
 
+def bowl_residuals(x, args):
+    residuals = jnp.append(args["scale"] ** 0.5 * (x - args["centre"]), args["offset"] ** 0.5)
+    return jnp.where(x[0] < args["nan_below"], jnp.nan, residuals)
+
+
+def suited(recipe, problem):
+    """The bowl as a sum of squares, for the recipe that needs that."""
+    if recipe is not jm.levenberg_marquardt:
+        return problem
+    return problem.replace(objective=bowl_residuals, least_squares=True)
+
+
 def solve(recipe, problem, seed=0, **options):
+    problem = suited(recipe, problem)
     return jm.run(seed, problem, recipe(), **{"max_evals": 20_000, "history": 10} | options)
 
 
@@ -56,7 +73,10 @@ def solve(recipe, problem, seed=0, **options):
         ({"lower": (-5, 0.3), "upper": (5, 0.3)}, (1, 0.3), 0.49),
     ],
 )
+@and_the_fitter
 def test_finds_the_optimum(recipe, changes, x, fun):
+    if recipe is jm.levenberg_marquardt and fun < 0:  # a sum of squares is not negative
+        changes, fun = {"offset": -fun}, -fun
     result = solve(recipe, problem := bowl_problem(**changes))
     np.testing.assert_allclose(result.x, np.broadcast_to(x, 2), atol=1e-3)
     np.testing.assert_allclose(result.fun, fun, atol=1e-6)
@@ -64,6 +84,7 @@ def test_finds_the_optimum(recipe, changes, x, fun):
     assert "lower" not in changes or result.x[1] == 0.3
 
 
+@and_the_fitter
 def test_an_optimum_outside_the_box_gives_the_exact_corner(recipe):
     assert solve(recipe, bowl_problem(centre=9)).x.tolist() == [5, 5]
 
@@ -75,15 +96,17 @@ def test_a_constant_objective_ends_by_patience(recipe):
     assert (result.fun, cycles, result.status) == (7, 5, Status.PATIENCE)
 
 
+@and_the_fitter
 def test_an_objective_that_is_always_nan_says_so(recipe):
     result = solve(recipe, bowl_problem(nan_below=99))
     assert (result.success, result.status) == (False, Status.NOT_FINITE)
     assert "NaN" in result.message
 
 
-@own_program
+@pytest.mark.parametrize("recipe", recipes(pytest.mark.slow, extra=[FITTER]), indirect=True)
 def test_one_nan_problem_leaves_the_rest_of_its_batch_alone(recipe):
-    problem, options = bowl_problem(target=1e-6), {"max_evals": 20_000, "history": 10}
+    problem = suited(recipe, bowl_problem(target=1e-6))
+    options = {"max_evals": 20_000, "history": 10}
     args = jax.tree.map(lambda leaf: np.full(64, leaf), problem.args)
     clean = jm.run_batch(keys(64), problem, recipe(), args=args, **options)
     args["nan_below"][5] = 99
@@ -95,9 +118,22 @@ def test_one_nan_problem_leaves_the_rest_of_its_batch_alone(recipe):
     assert_same(solve(recipe, problem, keys(64)[40]), clean[40])
 
 
+@and_the_fitter
 def test_an_optimal_start_survives_the_scouts(recipe):
-    eager = recipe if recipe in (jm.sflsde, jm.meabc_plus) else functools.partial(recipe, limit=1)
+    has_scouts = recipe not in (jm.sflsde, jm.meabc_plus, jm.levenberg_marquardt)
+    eager = functools.partial(recipe, limit=1) if has_scouts else recipe
     assert solve(eager, bowl_problem(), x0=[1, 1]).x.tolist() == [1, 1]
+
+
+def test_every_recipe_is_listed():
+    exported = [
+        name
+        for name in jm.__all__
+        if getattr(getattr(jm, name), "__module__", "").startswith("jax_meabc.algorithms.")
+    ]
+    for name in set(exported) - {"Algorithm"}:
+        assert jm.algorithms.get(name).name == name
+    assert FITTER in exported
 
 
 def test_a_budget_below_the_colony_is_refused(recipe):
@@ -105,9 +141,11 @@ def test_a_budget_below_the_colony_is_refused(recipe):
         solve(recipe, bowl_problem(), max_evals=24)
 
 
+@and_the_fitter
 def test_a_saved_run_continues_as_if_never_stopped(recipe, tmp_path):
-    problem = bowl_problem()
-    jm.save(tmp_path / "run", solve(recipe, problem, max_evals=700).state)
+    problem = suited(recipe, bowl_problem())
+    pause = 5 if recipe is jm.levenberg_marquardt else 700  # which would soon have ended
+    jm.save(tmp_path / "run", solve(recipe, problem, max_evals=pause).state)
     resumed = jm.resume(
         jm.load(tmp_path / "run", problem, recipe()), problem, recipe(), max_evals=2000
     )

@@ -6,7 +6,7 @@ import pytest
 
 from jax_meabc.fitting.losses import Poisson, Robust
 from jax_meabc.fitting.report import format_value
-from jax_meabc.transforms.linearized import decompose_by_gram_schmidt, invert
+from jax_meabc.uncertainty.decomposition import decompose_by_gram_schmidt, invert
 
 RHO = {
     "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),

@@ -12,7 +12,7 @@ import jax_meabc as jm
 test_minpack = pytest.importorskip("scipy.optimize.tests.test_minpack")
 pytestmark = pytest.mark.slow
 
-# docs/fits.md lists these too. A later SciPy may mend its own.
+# docs/fits.md lists these too.
 DIFFERENCES = {
     "test_pcov": "a determined parameter keeps its error beside one that is not",
     "test_NaN_handling": "NaN points are left out",
@@ -33,7 +33,7 @@ CASES = test_minpack.TestCurveFit
 @pytest.mark.parametrize("name", [name for name in vars(CASES) if name.startswith("test_")])
 def test_scipy_case(name, monkeypatch, request):
     if name in DIFFERENCES:
-        request.applymarker(pytest.mark.xfail(reason=DIFFERENCES[name], strict=False))
+        request.applymarker(pytest.mark.xfail(reason=DIFFERENCES[name], strict=True))
     monkeypatch.setattr(test_minpack, "curve_fit", jm.curve_fit)
     monkeypatch.setattr(optimize, "curve_fit", jm.curve_fit)
     if name.startswith(REWORDED):

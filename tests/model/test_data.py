@@ -68,11 +68,11 @@ def test_a_batch_takes_a_frame():
 
 def test_missing_entries_become_nan():
     expected = [1, np.nan]
-    np.testing.assert_array_equal(as_plain(pd.Series([1, None], dtype="Int64")), expected)
-    np.testing.assert_array_equal(as_plain(np.ma.array([1, 2], mask=[0, 1])), expected)
-    np.testing.assert_array_equal(as_array([1.0, np.ma.masked]), expected)
+    np.testing.assert_array_equal(as_plain("y", pd.Series([1, None], dtype="Int64")), expected)
+    np.testing.assert_array_equal(as_plain("y", np.ma.array([1, 2], mask=[0, 1])), expected)
+    np.testing.assert_array_equal(as_array("y", [1.0, np.ma.masked]), expected)
     frame = pd.DataFrame({"a": pd.array([1], "Int64"), "b": pd.array([None], "Float64")})
-    np.testing.assert_array_equal(as_plain(frame), [expected])
+    np.testing.assert_array_equal(as_plain("y", frame), [expected])
 
 
 def test_masked_bounds_and_starts_are_refused():

@@ -276,3 +276,23 @@ def test_a_huge_population_is_refused_before_it_is_drawn(options, message, monke
     monkeypatch.delattr("jax_meabc.scipy_adapter.options.draw_starts")
     with pytest.raises(ValueError, match=message):
         jm.minimize(rosen, [(0, 1)] * 60_000, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_offset_does_not_end_the_run_early(seed):
+    def ripples(x):
+        z = x - 0.7
+        return 2000 + np.sum(z**2 + 10 - 10 * np.cos(2 * np.pi * z)) + (x[0] - x[1]) ** 2
+
+    assert jm.minimize(ripples, [(-100, 100)] * 6, rng=seed).fun == pytest.approx(2000, abs=1e-5)
+
+
+def test_a_function_whose_trace_differs_from_a_plain_call_is_not_compiled():
+    def viewing(x):
+        y = x * 1
+        head = y[:1]
+        head *= 2
+        return jnp.sum((y - 1) ** 2)
+
+    found = jm.minimize(viewing, [(-2, 2)] * 2, rng=0, max_evals=500)
+    np.testing.assert_allclose(found.x, [0.5, 1], atol=1e-4)

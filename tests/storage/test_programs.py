@@ -234,3 +234,35 @@ def test_an_edit_of_the_package_is_seen(tmp_path, monkeypatch):
     with open(tmp_path / "jax_meabc" / "phases" / "employed.py", "a") as source:
         source.write("EDITED = True\n")
     assert solve("run", 2, tmp_path / "programs")
+
+
+ALIASED = """
+import sys, jax, numpy as np, jax_meabc as jm
+data = np.ones(3, np.float32)
+problem = jm.Problem(jax.jit(lambda x: ((x - data) ** 2).sum()), [-5] * 3, [5] * 3)
+if sys.argv[1] == "first":
+    jm.run(0, problem, jm.abc(), max_evals=9000)
+    data[:] = 3
+print(jm.run(0, problem, jm.abc(), max_evals=9000, history=10).x.mean())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.each_jax
+def test_data_that_changed_in_place_give_no_later_process_their_answer(tmp_path):
+    for process, centre in (("first", 3), ("second", 1)):
+        x = output(python("-c", ALIASED, process, JAX_MEABC_CACHE=str(tmp_path)))
+        assert float(x) == pytest.approx(centre, abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_traced_function_keeps_the_numbers_that_its_digest_is_of(shape):
+    data = np.ones(shape)
+    problem = cube(jax.jit(lambda x: jax.lax.cond(x[0] < 9, lambda: x - data, lambda: x).sum()))
+    traced = trace_job(Job.of(problem, None)).problem
+    before = digest(problem)
+    data[...] = 3
+    assert traced.objective(jnp.zeros(3)) == -3
+    assert digest(problem) != before
+    data[...] = 1
+    assert digest(problem) == before

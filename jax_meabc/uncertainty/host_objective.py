@@ -1,6 +1,7 @@
 """The covariance of one fit whose objective runs in Python."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,37 +9,25 @@ import numpy as np
 from jax import Array
 
 from jax_meabc.evaluation.host import Host
+from jax_meabc.evaluation.outputs import mark_masked
 from jax_meabc.evaluation.packers import residual_vector
 from jax_meabc.evaluation.task import Task
-from jax_meabc.model.arrays import as_plain
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree
-from jax_meabc.transforms.covariance_estimate import (
+from jax_meabc.uncertainty.decomposition import compute_marquardt_steps, decompose_by_svd
+from jax_meabc.uncertainty.differences import differentiate
+from jax_meabc.uncertainty.estimate import (
     Estimate,
     Measurements,
     assemble_estimate,
     drop_aux,
     flatten_variables,
 )
-from jax_meabc.transforms.differences import differentiate
-from jax_meabc.transforms.linearized import compute_marquardt_steps, linearize
 
 
 def _flatten_residuals(output: PyTree) -> np.ndarray:
     """Return a tree of residuals as one vector in float64."""
     return residual_vector(np, output, np.dtype(float))
-
-
-def _mark_masked(output: PyTree) -> np.ndarray:
-    """Return which entries of the vector of residuals come from masked elements."""
-
-    def indicate(leaf: np.ndarray) -> np.ndarray:
-        plain = as_plain(leaf)
-        mask = leaf.mask if isinstance(leaf, np.ma.MaskedArray) else False
-        # A complex element gives two residuals, and both must be marked.
-        return np.broadcast_to(mask, np.shape(plain)) * (1 + 1j if np.iscomplexobj(plain) else 1.0)
-
-    return _flatten_residuals(jax.tree.map(indicate, output)) != 0
 
 
 def estimate_on_host(
@@ -58,7 +47,7 @@ def estimate_on_host(
         return drop_aux(problem.objective(box.shaped(x), *args), problem)
 
     output = output_at(x)
-    is_masked = _mark_masked(output)
+    is_masked = mark_masked(output)
     residuals = _flatten_residuals(output)[~is_masked]
 
     def probe(x: np.ndarray) -> np.ndarray:
@@ -69,7 +58,7 @@ def estimate_on_host(
             if not skips_errors:
                 raise
             return np.full_like(residuals, np.nan)
-        if not np.array_equal(_mark_masked(output), is_masked):  # other points, or a penalty term
+        if not np.array_equal(mark_masked(output), is_masked):  # other points, or a penalty term
             return np.full_like(residuals, np.nan)
         return _flatten_residuals(output)[~is_masked]
 
@@ -88,7 +77,16 @@ def estimate_on_host(
             noise = max(noise, column.noise)
 
     cast = functools.partial(jnp.asarray, dtype=x.dtype)
-    model = linearize(cast(residuals), cast(jac), cast(column_errors), variables.is_free)
+    counts = (residuals != 0) | (jac != 0).any(axis=1)
+    if not (absolute_sigma or counts.all()):
+        warnings.warn(
+            f"{np.count_nonzero(~counts)} of the residuals are 0 whatever the variables, and are "
+            "taken to have a weight of 0. If they are real points, the errors are too large; write "
+            "the objective in JAX, or add 1e-30 to them. If not, mask them with np.ma",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    model = decompose_by_svd(*map(cast, (residuals, jac, column_errors)), variables.is_free, counts)
     trials = np.asarray(variables.take_steps(compute_marquardt_steps(model)))
     trial_residuals = np.stack([probe(trial) for trial in trials])
     measured = Measurements(*map(cast, (residuals, jac, noise, trials, trial_residuals)))

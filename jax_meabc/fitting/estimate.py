@@ -1,4 +1,4 @@
-"""A fit's covariance and verdict from the search's result, and the band of its curve.
+"""A fit's covariance and verdict from the search's result.
 
 The covariance is s² I⁺, where I is the information matrix of `losses`. s² is the loss over the
 degrees of freedom, or 1 if the scale of the noise is known.
@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_meabc.evaluation.derivatives import linearize_vector
 from jax_meabc.fitting.data import Observations
 from jax_meabc.fitting.linear_model import LinearModel, refine
 from jax_meabc.fitting.losses import Poisson
-from jax_meabc.fitting.model import Curve
 from jax_meabc.fitting.objective import Objective
 from jax_meabc.fitting.parameters import Parameters
 from jax_meabc.pytree import Leaf
 from jax_meabc.solver.result import Status
+from jax_meabc.uncertainty.matrix import fill_variables
 
 SELF_STOPPED = (Status.AGREED, Status.PATIENCE, Status.EXACT)
 
@@ -52,12 +51,13 @@ class Outcome(NamedTuple):
 
 
 def estimate(
-    objective: Objective, observations: Observations, outcome: Outcome, is_thorough: bool
+    objective: Objective, row: tuple[Observations, Outcome], is_thorough: bool
 ) -> tuple[Estimate, Array]:
     """Return the numbers of one fit, and whether it needs the estimate that `is_thorough`.
 
     That refines an ill-conditioned fit, and takes differences where the Jacobian is not finite.
     """
+    observations, outcome = row
     parameters = objective.parameters
     lower, upper = parameters.free_bounds
     status = outcome.status
@@ -69,22 +69,17 @@ def estimate(
         refined, has_stalled = refine(*lax.stop_gradient((objective, observations, x)), has_stopped)
         x = refined + (x - lax.stop_gradient(x))
 
-    model = LinearModel.at(x, objective, observations, use_differences=is_thorough)
+    model = LinearModel.at(x, objective, observations, repairs=is_thorough)
     has_stalled |= model.has_underflowed
     is_near = (model.decrease <= MAX_UNFINISHED_CHI2) & model.is_determined.all()
     success = ~has_stalled & (has_stopped | ((status == Status.BUDGET) & is_near))
     least_sigma = float(jnp.finfo(x.dtype).eps) ** ILL_CONDITIONED_EXPONENT
     may_have_stalled = (model.least_singular_value < least_sigma) & (model.decrease > 1)
 
-    root = model.noise * model.inverse_root
-    pcov = (root[:, :, None] * root[:, None]).sum(axis=0)
-    is_determined = model.is_determined & (objective.is_absolute | (model.dof > 0))
-    pcov = jnp.where(is_determined[:, None] & is_determined[None], pcov, jnp.inf)
+    pcov, root, _ = model.covariance
     at_bound = has_point & ((x <= lower) | (x >= upper))
-    is_lost = (jnp.diagonal(pcov) < jnp.finfo(x.dtype).tiny) & (root != 0).any(axis=0)  # underflow
     if isinstance(objective.loss, Poisson):  # the Fisher information is infinite at a mean of 0
-        is_lost |= at_bound
-    pcov = jnp.where(is_lost[:, None] | is_lost[None], jnp.nan, pcov)
+        pcov = fill_variables(pcov, at_bound, jnp.nan)
 
     has_errors = success & model.has_derivatives
     found = Estimate(
@@ -106,24 +101,3 @@ def _with_fixed(array: Array, parameters: Parameters) -> Array:
     is_free = np.array(parameters.is_free)
     index = np.where(is_free, np.cumsum(is_free), 0)
     return jnp.pad(array, (1, 0))[np.ix_(*[index] * array.ndim)] if not is_free.all() else array
-
-
-def curve_stderr(
-    curve: Curve, popt: Array, own: list[Array], root: Array, variances: Array
-) -> tuple[Array, Array]:
-    """Return the flattened curve and its standard error ‖R Jᵀ‖, by the delta method.
-
-    J C Jᵀ would cancel where parameters are strongly correlated. A complex curve has its real parts
-    first, and then its imaginary parts.
-    """
-
-    def real_values(popt: Array) -> Array:
-        values = curve(list(popt), own).ravel()
-        return jnp.concatenate([values.real, values.imag]) if values.dtype.kind == "c" else values
-
-    values, jac = linearize_vector(real_values, popt)
-    jac = jnp.where(variances[None] == 0, 0, jac)  # a fixed parameter's may be NaN
-    stderr = jnp.linalg.norm(jnp.matmul(jac, root.T, precision="highest"), axis=1)
-    # A parameter whose own error is infinite or NaN passes that on.
-    unknown = jnp.where((jac != 0) & ~jnp.isfinite(variances)[None], variances[None], 0)
-    return values, stderr + unknown.sum(axis=1)

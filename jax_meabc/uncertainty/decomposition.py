@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_meabc.transforms.differences import norm
+from jax_meabc.uncertainty.differences import norm
 
 # The error of a singular value from rounding in J and in the SVD, in units of ε σ₁. Tuned, with
 # RANK_MARGIN, on models in which only a sum or a product of two variables is determined.
@@ -56,7 +56,7 @@ class Linearization(NamedTuple):
     Attributes:
         svd: Of its Jacobian.
         ut_residuals: Uᵀr.
-        dof: The number of points, less the number of free variables.
+        dof: The number of observations, less the number of free variables.
     """
 
     svd: Decomposition
@@ -64,16 +64,21 @@ class Linearization(NamedTuple):
     dof: Array
 
 
+def _column_norms(jac: Array) -> Array:
+    norms = norm(jnp, jac.T)
+    return jnp.where(norms > 0, norms, 1)
+
+
 @jax.jit
-def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array) -> Linearization:
+def decompose_by_svd(
+    residuals: Array, jac: Array, errors: Array, is_free: Array, is_observed: Array
+) -> Linearization:
     """Decompose a Jacobian whose columns have these relative errors, and are 0 unless free.
 
     An error E of the scaled Jacobian changes its product with a singular vector v by
     ‖Ev‖ ≤ Σⱼ |vⱼ| errorⱼ. So an inexact column casts doubt only on the directions that use it.
     """
-    num_points = jnp.sum((residuals != 0) | (jac != 0).any(axis=1))  # the others have weight 0
-    norms = norm(jnp, jac.T)
-    norms = jnp.where(norms > 0, norms, 1)
+    norms = _column_norms(jac)
     # A row for each variable that is not free keeps it out of the null space.
     scaled = jnp.concatenate([jac / norms[None], jnp.diag((~is_free).astype(jac.dtype))])
     u, sigma, vt = jnp.linalg.svd(jnp.where(jnp.isfinite(scaled), scaled, 0), full_matrices=False)
@@ -81,12 +86,12 @@ def linearize(residuals: Array, jac: Array, errors: Array, is_free: Array) -> Li
     return Linearization(
         svd=Decomposition(norms, sigma, rounding + (abs(vt) * errors[None]).sum(axis=1), vt),
         ut_residuals=jnp.matmul(residuals, u[: len(residuals)], precision="highest"),
-        dof=(num_points - is_free.sum()).astype(jac.dtype),
+        dof=(is_observed.sum() - is_free.sum()).astype(jac.dtype),
     )
 
 
 def decompose_by_gram_schmidt(jac: Array, errors: Array) -> Decomposition:
-    """Decompose as `linearize` does, but with a triangular V, by modified Gram-Schmidt.
+    """Decompose a Jacobian with a triangular V, by modified Gram-Schmidt.
 
     The columns of J D⁻¹ V are orthogonal, so V Σ⁻² Vᵀ still inverts the scaled JᵀJ. Σ holds their
     lengths, the least of which is within √n of the least singular value. A column that is lost in
@@ -94,8 +99,7 @@ def decompose_by_gram_schmidt(jac: Array, errors: Array) -> Decomposition:
 
     It needs no library call, which makes it much the quicker for a batch of small fits.
     """
-    norms = norm(jnp, jac.T)
-    norms = jnp.where(norms > 0, norms, 1)
+    norms = _column_norms(jac)
     indices = jnp.arange(len(norms))
     # The SVD's rounding is relative to σ₁, which is at most √n.
     rounding = SVD_ROUNDING * jnp.finfo(jac.dtype).eps * len(norms) ** 0.5
@@ -135,7 +139,7 @@ def compute_marquardt_steps(model: Linearization) -> Array:
 
 
 def invert(model: Decomposition) -> tuple[Array, Array, Array]:
-    """Return (JᵀJ)⁺ as standard errors and correlations, and which variables are determined.
+    """Return (JᵀJ)⁺ as standard errors and as R with RᵀR = (JᵀJ)⁺, and what is determined.
 
     A variable is determined ("estimable") if its component in every null vector is 0. To first
     order, an error E turns that 0 into at most ‖Ev‖ times the norm of the variable's row of the
@@ -147,6 +151,5 @@ def invert(model: Decomposition) -> tuple[Array, Array, Array]:
     factor = model.inverse_root
     scaled_stderr = norm(jnp, factor.T)
     is_determined = norm(jnp, jnp.where(is_nonzero, 0, rows).T) < scaled_stderr
-    factor = factor / jnp.where(is_determined, scaled_stderr, 1)[None]
-    correlations = jnp.matmul(factor.T, factor, precision="highest")
-    return scaled_stderr / model.column_norms, correlations, is_determined
+    norms = model.column_norms
+    return scaled_stderr / norms, factor / norms[None], is_determined

@@ -1,4 +1,4 @@
-"""The entries of a Jacobian that the chain rule leaves undefined, by finite differences."""
+"""A Jacobian by automatic differentiation, with finite differences where that is undefined."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,13 +7,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_meabc.transforms import differences
+from jax_meabc.evaluation.derivatives import linearize_vector
+from jax_meabc.pytree import AnyArray, PyTree
+from jax_meabc.uncertainty import differences
 
 Residuals = Callable[[Array], Array]
 
 # The steps of `fill_undefined`. Neighbours then differ by a factor of about 2 in float64, and never
 # by more than 5.
 NUM_STEPS = 48
+MAX_REACH = 10  # chosen: of a probe towards an infinite bound, times max(|x|, 1)
+
+
+def linearize(
+    fn: Callable[[PyTree, Array], Array],
+    data: PyTree,
+    x: Array,
+    bounds: tuple[AnyArray, AnyArray],
+    repairs: bool,
+) -> tuple[Array, Array, Array]:
+    """Return `fn(data, x)`, its Jacobian in x, and the relative error of each column.
+
+    A variable with equal bounds has a column of zeros. With `repairs`, finite differences within
+    the bounds replace any entry that is not finite.
+    """
+    values, jac = linearize_vector(lambda x: fn(data, x), x)
+    lower, upper = lax.stop_gradient(bounds)
+    jac = jnp.where((upper > lower)[None], jac, 0)
+    if not repairs:
+        return values, jac, jnp.zeros_like(x)
+    # The probes are constants, so that the covariance itself has a reverse-mode derivative.
+    data, x = lax.stop_gradient((data, x))
+    reach = MAX_REACH * jnp.maximum(abs(x), 1)
+    lower = jnp.where(jnp.isinf(lower), x - reach, lower)
+    upper = jnp.where(jnp.isinf(upper), x + reach, upper)
+    filled, errors = fill_undefined(lambda x: fn(data, x), lax.stop_gradient(jac), x, lower, upper)
+    return values, jnp.where(jnp.isfinite(jac), jac, filled), errors
 
 
 class _FillState(NamedTuple):

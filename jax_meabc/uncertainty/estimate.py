@@ -1,8 +1,6 @@
-"""The covariance of a least-squares fit from its residuals r and Jacobian J, and its validity.
+"""The covariance of a problem's fit from its residuals r and Jacobian J, and whether it is valid.
 
-The covariance is s² (JᵀJ)⁺, where s² = ‖r‖² / (m − n) for m points and n free variables, or s = 1
-if the residuals are already divided by their standard deviations. `covariance_jax` and
-`covariance_host` measure r and J.
+`jax_objective` and `host_objective` measure r and J.
 """
 
 import functools
@@ -10,15 +8,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_meabc.evaluation.outputs import split_aux
 from jax_meabc.model.box import Box, flatten
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree
-from jax_meabc.transforms.differences import norm
-from jax_meabc.transforms.linearized import Linearization, invert
+from jax_meabc.uncertainty.decomposition import Linearization
+from jax_meabc.uncertainty.differences import norm
+from jax_meabc.uncertainty.matrix import estimate_noise, fill_variables, scale_covariance
 
 # These two are chosen by judgement. The rounding error of the residuals, in units of ε ‖|J| |x|‖,
 # is generous enough for a model of many operations.
@@ -152,24 +150,10 @@ def assemble_estimate(
     if not constrained:  # with constraints, the trial points may be infeasible
         is_valid &= ~is_far
 
-    stderr, correlations, is_determined = invert(model.svd)
-    if not absolute_sigma:
-        stderr *= r_norm / jnp.sqrt(jnp.maximum(model.dof, 1))
-        is_determined &= model.dof > 0
-    # The scaled errors of an exact fit are rightly 0. Any other tiny one has underflowed.
-    is_out_of_range = (stderr < np.sqrt(finfo.tiny)) & (absolute_sigma | ~is_exact)
-    is_out_of_range |= stderr > np.sqrt(finfo.max)
-    is_out_of_range &= is_determined & variables.is_free
-
-    def outer_and(mask: Array) -> Array:
-        return mask[:, None] & mask[None]
-
-    matrix = correlations * jnp.outer(stderr, stderr)
-    matrix = jnp.where(outer_and(~is_out_of_range), matrix, jnp.nan)
-    matrix = jnp.where(outer_and(is_determined), matrix, jnp.inf)
-    matrix = jnp.where(outer_and(variables.is_free), matrix, 0)
+    noise = estimate_noise(r_norm, model.dof, absolute_sigma)
+    found = scale_covariance(model.svd, noise, model.dof, absolute_sigma, is_exact)
     return Estimate(
-        matrix=jnp.where(is_valid, matrix, jnp.nan),
-        is_out_of_range=is_valid & is_out_of_range.any(),
+        matrix=jnp.where(is_valid, fill_variables(found.matrix, ~variables.is_free, 0), jnp.nan),
+        is_out_of_range=is_valid & (found.is_out_of_range & variables.is_free).any(),
         lacks_derivatives=jnp.isfinite(r_norm) & ~has_derivatives,
     )

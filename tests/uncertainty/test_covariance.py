@@ -320,3 +320,40 @@ def test_the_covariance_has_a_derivative_in_the_data():
         return jm.covariance(result, problem, absolute_sigma=True)[0, 0]  # 1 / ‖t‖²
 
     np.testing.assert_allclose(jax.grad(variance)(T), -2 * T / (T @ T) ** 2, atol=1e-15)
+
+
+SUBSTRATE = np.array([0.0, 1, 2, 4, 8])
+RATE = np.array([0, 0.52, 0.65, 0.83, 0.87])
+
+
+def michaelis_menten(s, v, k):
+    return v * s / (k + s)
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit])
+def test_a_point_that_is_always_fitted_counts_but_a_weight_of_zero_does_not(wrap):
+    x, expected = optimize.curve_fit(michaelis_menten, SUBSTRATE, RATE, ftol=1e-14)
+    assert expected[0, 0] == pytest.approx(0.00105, abs=5e-6)
+    np.testing.assert_allclose(jm.curve_fit(michaelis_menten, SUBSTRATE, RATE).pcov, expected, 1e-4)
+
+    def residuals(p):
+        is_padding = jnp.arange(8) >= 5
+        differences = michaelis_menten(np.append(SUBSTRATE, [0, 3, 5]), *p) - np.pad(RATE, (0, 3))
+        return jnp.where(jnp.arange(8) == 7, 0, (1.0 - is_padding) * differences)
+
+    problem = jm.Problem(wrap(residuals), [0, 0], 9, least_squares=True)
+    np.testing.assert_allclose(jm.covariance(result_at(problem, x), problem), expected, 1e-4)
+
+
+def test_a_host_function_cannot_tell_those_apart_and_says_so():
+    x, expected = optimize.curve_fit(michaelis_menten, SUBSTRATE, RATE, ftol=1e-14)
+
+    def covariance(offset):
+        problem = fit_problem(
+            "host", lambda p, _: michaelis_menten(SUBSTRATE, *p) - RATE + offset, [0, 0], 9
+        )
+        return jm.covariance(result_at(problem, x), problem)
+
+    with pytest.warns(RuntimeWarning, match="1 of the residuals are 0.*add 1e-30"):
+        np.testing.assert_allclose(covariance(0), expected * 3 / 2, 1e-4)
+    np.testing.assert_allclose(covariance(1e-30), expected, 1e-4)

@@ -1,0 +1,135 @@
+"""Which axis of `ydata` holds the points, and how other arrays line up with it.
+
+Axes are matched by the names of their dimensions, as in xarray, or by their labels, as in pandas.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from jax_meabc.model.metadata import Annotated, Axis
+
+
+def find_point_axis(y: Annotated, predictors: Sequence[Annotated]) -> int:
+    """Return the axis of `y` along which the predictors run, which by default is the last."""
+    shape = np.shape(y.values)
+    last = len(shape) - 1
+    if not y.axes or last == 0:
+        return last
+    shared = (x for x in predictors if not _is_like(x, y))
+    found = {axis for x in shared for axis in _match(x, y)} - {None}
+    if len(found) > 1:
+        raise ValueError(
+            "the predictors run along different axes of ydata; broadcast any that differs between "
+            "the fits to the shape of ydata, as with array.broadcast_like(ydata)"
+        )
+    if found:
+        return found.pop()  # type: ignore[return-value]
+    is_labelled = bool(y.names) or any(map(_has_own_labels, y.axes))
+    is_last = any(np.array_equal(x.values, y.axes[last].labels) for x in predictors)
+    is_in_doubt = shape[last] in shape[:last] and not is_last
+    if rows := [line_up("xdata", x, y, last).values for x in predictors if _is_like(x, y)]:
+        is_in_doubt = not any(np.nanvar(x[(0,) * last]) for x in rows)  # as for the fits' axis
+    if is_labelled and is_in_doubt:
+        warnings.warn(
+            "xdata names no axis of ydata, so the points are taken to run along the last; pass "
+            "the coordinate or the index of their axis as xdata, or move that axis last",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return last
+
+
+def with_points_last(array: Annotated, axis: int) -> Annotated:
+    """Return the array with this axis moved to the end."""
+    others = [k for k in range(np.ndim(array.values)) if k != axis]
+    return _arrange(array, [*others, axis]) if axis < len(others) else array
+
+
+def line_up(name: str, array: Annotated, y: Annotated, point_axis: int) -> Annotated:
+    """Return the array so that it broadcasts against `with_points_last(y, point_axis)`.
+
+    One whose axes do not all match keeps their order, and so has any points last. But if it has as
+    many axes as `y`, it is taken to have them in the order of `y`.
+    """
+    ndim = np.ndim(y.values)
+    matches = _match(array, y)
+    if not matches or None in matches or len(set(matches)) < len(matches):
+        if array.names and y.names and set(array.names).isdisjoint(y.names) and ndim > 1:
+            warnings.warn(
+                f"the dimensions of {name}, {array.names}, are not those of ydata, {y.names}, so "
+                "they are matched by position; rename them",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        is_like_y = np.ndim(array.values) == ndim and not set(array.names) & set(y.names)
+        return with_points_last(array, point_axis) if is_like_y else array
+
+    for own, match in zip(array.axes, matches, strict=True):
+        if _are_reordered(own, y.axes[match]):  # type: ignore[index]
+            warnings.warn(
+                f"{name} has the labels of ydata in another order, but is matched by position; "
+                "sort both alike",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    targets = [*(k for k in range(ndim) if k != point_axis), point_axis]
+    order = [matches.index(k) if k in matches else None for k in targets]
+    while order[0] is None:
+        order.pop(0)
+    return _arrange(array, order)
+
+
+def _is_like(array: Annotated, y: Annotated) -> bool:
+    """Return whether the array has all the axes of `y`, in any order."""
+    return set(_match(array, y)) == set(range(np.ndim(y.values)))
+
+
+def _match(array: Annotated, y: Annotated) -> list[int | None]:
+    """Return for each axis of the array the axis of `y` that it is, or None."""
+
+    def find(axis: Axis) -> int | None:
+        if axis.name is not None:
+            found = [k for k, other in enumerate(y.axes) if other.name == axis.name]
+        else:
+            found = [k for k, other in enumerate(y.axes) if _have_same_labels(axis, other, y)]
+        return found[0] if len(found) == 1 else None
+
+    return list(map(find, array.axes))
+
+
+def _have_same_labels(axis: Axis, other: Axis, y: Annotated) -> bool:
+    """pandas' default labels 0, 1, … identify an axis only if no other axis is as long."""
+    if axis.labels is None or other.labels is None:
+        return False
+    if axis.labels is other.labels:
+        return True
+    is_telling = _has_own_labels(other) or np.shape(y.values).count(len(other.labels)) == 1
+    return is_telling and (axis.labels.equals(other.labels) or _are_reordered(axis, other))
+
+
+def _has_own_labels(axis: Axis) -> bool:
+    return axis.labels is not None and not hasattr(axis.labels, "step")  # as a `RangeIndex` has
+
+
+def _are_reordered(axis: Axis, other: Axis) -> bool:
+    """Return whether two axes have the same labels, but not in the same order."""
+    a = axis.labels
+    b = other.labels
+    if a is None or b is None or len(a) != len(b) or a.equals(b):
+        return False
+    return bool(a.isin(b).all() and b.isin(a).all())
+
+
+def _arrange(array: Annotated, order: list[int | None] | list[int]) -> Annotated:
+    """Return a view with the axes in this order, in which None is a new axis of length 1."""
+    kept = [k for k in order if k is not None]
+    new = [position for position, k in enumerate(order) if k is None]
+
+    def arrange(values: np.ndarray) -> np.ndarray:
+        return np.expand_dims(values.transpose(kept), tuple(new)) if new else values.transpose(kept)
+
+    axes = tuple(Axis() if k is None else array.axes[k] for k in order) if array.axes else ()
+    mask = None if array.mask is None else arrange(array.mask)
+    return Annotated(arrange(array.values), mask, array.unit, axes)
