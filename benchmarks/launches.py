@@ -1,7 +1,7 @@
 """What XLA's CUDA compiler makes of each algorithm: 1,024 seeds of 30-D Rosenbrock in float32.
 
-No GPU is needed, so these are counts and not times. The evaluations of a cycle are those that runs on
-the CPU count. It takes `jax-cuda13-pjrt`, and CUDA 13's ptxas and libdevice.
+No GPU is needed, so these are counts and not times. The evaluations of a cycle are those that runs
+on the CPU count. It takes `jax-cuda13-pjrt`, and CUDA 13's ptxas and libdevice.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def algorithm_for(name):
 
 @functools.cache
 def evaluations_a_cycle(name):
-    """The mean of `nfev` over `nit`. A round with derivatives has one evaluation, and all launches."""
+    """`nfev` over `nit`. A round with derivatives has one evaluation, but every launch."""
     algorithm = algorithm_for(name)
     runs = jm.run_batch(range(COUNTED_RUNS), problem_for(name), algorithm, max_evals=COUNTED_EVALS)
     before_cycles = algorithm.sources if algorithm.search is None else 0

@@ -26,12 +26,7 @@ def find_point_axis(y: Annotated, predictors: Sequence[Annotated]) -> int:
         )
     if found:
         return found.pop()  # type: ignore[return-value]
-    is_labelled = bool(y.names) or any(map(_has_own_labels, y.axes))
-    is_last = any(np.array_equal(x.values, y.axes[last].labels) for x in predictors)
-    is_in_doubt = shape[last] in shape[:last] and not is_last
-    if rows := [line_up("xdata", x, y, last).values for x in predictors if _is_like(x, y)]:
-        is_in_doubt = not any(np.nanvar(x[(0,) * last]) for x in rows)  # as for the fits' axis
-    if is_labelled and is_in_doubt:
+    if _is_last_in_doubt(y, predictors):
         warnings.warn(
             "xdata names no axis of ydata, so the points are taken to run along the last; pass "
             "the coordinate or the index of their axis as xdata, or move that axis last",
@@ -39,6 +34,36 @@ def find_point_axis(y: Annotated, predictors: Sequence[Annotated]) -> int:
             stacklevel=2,
         )
     return last
+
+
+def _is_last_in_doubt(y: Annotated, predictors: Sequence[Annotated]) -> bool:
+    """Return whether the points of a labelled `y` may run along another axis than the last."""
+    if not (y.names or any(map(_has_own_labels, y.axes))):
+        return False
+    shape = np.shape(y.values)
+    last = len(shape) - 1
+    if rows := [line_up("xdata", x, y, last).values for x in predictors if _is_like(x, y)]:
+        # Each fit has its own x, which should spread most along the points.
+        return not any(_find_widest_axis(x) == last for x in rows)
+    labelled_by_x = [
+        k
+        for k, axis in enumerate(y.axes)
+        if any(np.array_equal(x.values, axis.labels) for x in predictors)
+    ]
+    return shape[last] in shape[:last] and labelled_by_x != [last]
+
+
+def _find_widest_axis(x: np.ndarray) -> int:
+    """Return the axis along which the values spread most, from the first entry."""
+    lines = (np.moveaxis(x, k, -1)[(0,) * (x.ndim - 1)] for k in range(x.ndim))
+    return int(
+        np.argmax(
+            [
+                np.ptp(line[np.isfinite(line)] * 1.0) if np.isfinite(line).any() else 0
+                for line in lines
+            ]
+        )
+    )
 
 
 def with_points_last(array: Annotated, axis: int) -> Annotated:
@@ -56,14 +81,19 @@ def line_up(name: str, array: Annotated, y: Annotated, point_axis: int) -> Annot
     ndim = np.ndim(y.values)
     matches = _match(array, y)
     if not matches or None in matches or len(set(matches)) < len(matches):
-        if array.names and y.names and set(array.names).isdisjoint(y.names) and ndim > 1:
+        is_like_y = np.ndim(array.values) == ndim
+        if (
+            array.names
+            and y.names
+            and ndim > 1
+            and (is_like_y or set(array.names).isdisjoint(y.names))
+        ):
             warnings.warn(
                 f"the dimensions of {name}, {array.names}, are not those of ydata, {y.names}, so "
                 "they are matched by position; rename them",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        is_like_y = np.ndim(array.values) == ndim and not set(array.names) & set(y.names)
         return with_points_last(array, point_axis) if is_like_y else array
 
     for own, match in zip(array.axes, matches, strict=True):
@@ -93,7 +123,9 @@ def _match(array: Annotated, y: Annotated) -> list[int | None]:
         if axis.name is not None:
             found = [k for k, other in enumerate(y.axes) if other.name == axis.name]
         else:
-            found = [k for k, other in enumerate(y.axes) if _have_same_labels(axis, other, y)]
+            found = [k for k, other in enumerate(y.axes) if other.labels is axis.labels is not None]
+            if len(found) != 1:
+                found = [k for k, other in enumerate(y.axes) if _have_same_labels(axis, other, y)]
         return found[0] if len(found) == 1 else None
 
     return list(map(find, array.axes))
@@ -103,9 +135,8 @@ def _have_same_labels(axis: Axis, other: Axis, y: Annotated) -> bool:
     """pandas' default labels 0, 1, … identify an axis only if no other axis is as long."""
     if axis.labels is None or other.labels is None:
         return False
-    if axis.labels is other.labels:
-        return True
-    is_telling = _has_own_labels(other) or np.shape(y.values).count(len(other.labels)) == 1
+    is_telling = _has_own_labels(axis) and _has_own_labels(other)
+    is_telling |= np.shape(y.values).count(len(other.labels)) == 1
     return is_telling and (axis.labels.equals(other.labels) or _are_reordered(axis, other))
 
 

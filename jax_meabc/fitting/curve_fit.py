@@ -46,6 +46,7 @@ from jax_meabc.solver.traced_job import trace_job
 DEFAULT_MAX_EVALS = 100_000  # chosen: fits end by themselves long before
 MIN_EVALS = 3  # the two sources, and one Jacobian
 NUM_CHECKS = 2  # of a trace: at a typical point, and at a random one, since the first may be 0
+NUM_PROBES = 4  # likewise, of what a missing x does
 
 
 def curve_fit(
@@ -145,8 +146,9 @@ def curve_fit(
         if model.obstacle is not None and is_stated and given.ndim > 1:
             _try_each_start(model, parameters, data, starts)
         data = replace(data, x=replace(data.x, skeleton=model.predictors.skeleton))
-        probe = functools.partial(try_plain_call, model.function, parameters, trials[0])
-        data = check_missing_x(data, probe, dtype)
+        plain = functools.partial(try_plain_call, model.function, parameters)
+        probes = [functools.partial(plain, point) for point in trials[:NUM_PROBES]]
+        data = check_missing_x(data, probes, dtype)
         is_absolute = bool(absolute_sigma) or checked.is_absolute
         objective = Objective(model.curve, parameters, checked, data.is_complex, is_absolute)
 

@@ -4,7 +4,7 @@ A point with a missing x is left out, and the model gets another number in its p
 needless if the model never reads that predictor, and wrong if other points' values depend on it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,18 +14,24 @@ from jax_meabc.fitting.predictors import Predictors
 from jax_meabc.pytree import Leaf, is_traced, replace
 from jax_meabc.tracing.plain_calls import RELATIVE_TOLERANCE
 
-# The model's values for one fit's predictors, at any valid parameters; or None if it raised.
+# The model's values for one fit's predictors, at given parameters; or None if it raised.
 PlainCall = Callable[[Predictors], np.ndarray | None]
 
 
-def check_missing_x(data: Data, call: PlainCall, dtype: np.dtype) -> Data:
-    """Return the data with no NaN in an unread predictor. Refuse a model that couples points."""
+def check_missing_x(data: Data, calls: Sequence[PlainCall], dtype: np.dtype) -> Data:
+    """Return the data with no NaN in an unread predictor. Refuse a model that couples points.
+
+    Each of the `calls` has other parameters, since at some, such as 0, a predictor has no effect.
+    """
     if is_traced(data):
         return data
     arrays = list(data.x.arrays)
     for k, array in enumerate(arrays):
         fit = _find_fit_with_gaps(data, k) if data.has_points(array) else None
-        if fit is not None and not _is_read(fit, k, call, dtype):
+        if fit is None:
+            continue
+        is_read = [_probe(fit, k, call, dtype) for call in calls]
+        if len(arrays) > 1 and not any(is_read):
             arrays[k] = np.nan_to_num(array)
     return replace(data, x=replace(data.x, arrays=arrays))
 
@@ -45,12 +51,12 @@ def _find_fit_with_gaps(data: Data, k: int) -> Data | None:
     return padded
 
 
-def _is_read(fit: Data, k: int, call: PlainCall, dtype: np.dtype) -> bool:
-    """Return whether the model's values depend on what stands in the gaps of predictor k."""
+def _probe(fit: Data, k: int, call: PlainCall, dtype: np.dtype) -> bool:
+    """Return whether the model reads the gaps of predictor k. Raise if other points feel them."""
     array = fit.x.arrays[k]
     is_missing = np.isnan(array)
     filled = fit.finite_predictors(dtype)
-    if filled.skeleton.is_as_given:  # the model meets the NaN itself
+    if filled.skeleton.is_as_given:  # it meets the NaN itself, which would spread if it coupled
         values = call(filled)
         return values is None or bool((np.isnan(values) | ~is_missing).all())
 

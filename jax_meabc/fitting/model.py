@@ -66,8 +66,8 @@ def bind_model(
             with contextlib.suppress(Exception):
                 return _bind(f, parameters, form, trials, checks)
         return _bind(f, parameters, last, trials, checks)
-    except Exception:
-        last.skeleton.refuse_dates()
+    except Exception as error:
+        last.skeleton.refuse_dates(error)
         raise
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jax_meabc.fitting.signature import Signature
 from jax_meabc.model.arrays import as_array, numbers_of
+from jax_meabc.model.metadata import annotate
 from jax_meabc.model.variables import Real, Variable
 from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, static
 from jax_meabc.searches.fit.multistart import MAX_VARIABLES
@@ -123,7 +124,10 @@ def checked_parameters(
         ]
         is_free = ~np.array(is_number) & [is_traced(ends) or ends[0] != ends[1] for ends in ranges]
     else:
-        lower, upper = (_one_for_each("bounds", as_array("bounds", end), names) for end in bounds)
+        lower, upper = (
+            _one_for_each("bounds", as_array("bounds", _in_order(end, names)), names)
+            for end in bounds
+        )
         is_free = np.ones(len(names), bool)
 
     lower = _as_real("bounds", lower, dtype)
@@ -184,7 +188,7 @@ def checked_starts(
         xp = array_module(columns)
         given = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
     else:
-        given = _as_start_array(p0, functools.partial(as_array, "p0"))
+        given = _as_start_array(_in_order(p0, names), functools.partial(as_array, "p0"))
         _check_batch_axes("p0, without its last axis,", given.shape[:-1], batch_shape)
 
     free = parameters.free
@@ -234,6 +238,15 @@ def _as_start_array(p0: StartLike, convert: Callable[[StartLike], AnyArray]) -> 
             'the entries of p0 differ in shape; pass a dict, as in {"height": maps, "width": 2}'
         ) from None
     return array.reshape(array.shape or (1,))
+
+
+def _in_order(values: Leaf, names: tuple[str, ...]) -> Leaf:
+    """Return the values in the parameters' order, if their last axis is labelled by those names."""
+    array = annotate(values) if hasattr(values, "shape") else None
+    labels = array.axes[-1].labels if array is not None and array.axes else None
+    if array is None or labels is None or set(labels) != set(names):
+        return values
+    return as_array("p0 or bounds", values)[..., labels.get_indexer(names)]
 
 
 def _is_pair(value: object) -> bool:

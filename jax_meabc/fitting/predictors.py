@@ -59,11 +59,13 @@ class Skeleton:
     given: IdentityKey | None = None
     is_as_given: bool = False
 
-    def refuse_dates(self) -> None:
-        """Raise an error if it holds dates, which is the likely reason for a model to fail."""
+    def refuse_dates(self, error: Exception) -> None:
+        """If it holds dates, name them as the likely reason for the model's `error`."""
         for leaf in self.others:
             if isinstance(leaf, datetime.date | datetime.time | datetime.timedelta):
                 raise TypeError(f"xdata must hold numbers, not {type(leaf).__name__}; {DATES_CURE}")
+            if isinstance(leaf, IdentityKey) and np.asarray(leaf.value).dtype.kind in "mM":
+                error.add_note(f"If the model reads a column of dates, {DATES_CURE}")
 
     def fill(self, arrays: Sequence[AnyArray]) -> PyTree:
         """Return what the model is given as x. As in SciPy, a tuple of like ones is stacked."""
@@ -127,6 +129,8 @@ class Predictors:
                 warn_of_dropped_unit("x", array)
             values = metadata.in_unit(array.values, array.unit, unit)
             if values is not array.values:  # the user's object is still in the other unit
+                if self.skeleton.is_as_given:
+                    raise TypeError(f"this model gets x as it is given, so give it in {unit}")
                 skeleton = dataclasses.replace(skeleton, given=None)
             converted.append(array._replace(values=array_module(values).asarray(values)))
         is_own = [has_rows(k, array.values.shape) for k, array in enumerate(converted)]

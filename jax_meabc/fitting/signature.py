@@ -115,6 +115,7 @@ def _with_settings(
     f: Callable[..., Leaf], settings: dict[int, object], count: int
 ) -> Callable[..., Leaf]:
     """Return `f` with the settings put in that stand before the last of its `count` parameters."""
+    # Setting n, at position k, has k − n parameters before it.
     needed = {k: value for n, (k, value) in enumerate(settings.items()) if k - n < count}
     if not needed:
         return f

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jax_meabc.model.metadata import Annotated, annotate, is_plain
+from jax_meabc.model.metadata import NO_UNIT, Annotated, annotate, is_plain
 from jax_meabc.pytree import Leaf, PyTree, array_module, is_traced
 
 X64_CURE = 'turn 64-bit mode on, with jax.config.update("jax_enable_x64", True)'
@@ -54,7 +54,7 @@ def warn_of_dropped_names(name: str, array: Annotated) -> None:
 
 def warn_of_dropped_unit(name: str, array: Annotated) -> None:
     """Warn that an array's numbers will be used without its unit, if it has one."""
-    if array.unit is not None:
+    if array.unit is not None and str(array.unit) not in NO_UNIT:
         warnings.warn(
             f"the unit of {name}, {array.unit}, is dropped, and its numbers are used as they "
             "stand; convert it to the unit that you mean, and pass its plain numbers",
@@ -73,8 +73,9 @@ def as_plain(name: str, value: Leaf, masked: float = np.nan) -> Leaf:
 
 def filled(array: Annotated) -> Leaf:
     """Return the numbers of an array that has been taken apart, with NaN where one is missing."""
-    has_gaps = array.mask is not None and array.mask.any()
-    return np.where(array.mask, np.nan, array.values) if has_gaps else in_native_order(array.values)
+    if array.mask is None or not array.mask.any():
+        return in_native_order(array.values)
+    return np.where(array.mask, np.nan, array.values)
 
 
 def in_native_order(value: Leaf) -> Leaf:

@@ -4,7 +4,9 @@
 agree on, so that no such library is imported, and one that is unknown to us is understood too.
 """
 
+import contextlib
 import numbers
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -90,15 +92,19 @@ def annotate(value: Leaf) -> Annotated:
 
 
 def _attribute(value: object, *names: str) -> Any:
-    """Return the first of these attributes, unless it is a method, or a column of a table."""
-    columns = getattr(getattr(value, "dtype", None), "names", None) or ()
+    """Return the first of these attributes that is no method, and no entry of a table."""
     for name in names:
-        is_entry = hasattr(value, "keys") and not hasattr(type(value), name)
-        is_entry = is_entry and name not in getattr(value, "attrs", ())
-        found = None if is_entry or name in columns else getattr(value, name, None)
+        found = None if _is_entry(value, name) else getattr(value, name, None)
         if found is not None and not callable(found):
             return found
     return None
+
+
+def _is_entry(value: Leaf, name: str) -> bool:
+    """Return whether it names a field, a column or a label, which may pass for an attribute."""
+    fields = getattr(getattr(value, "dtype", None), "names", None) or ()
+    keys = value.keys() if callable(getattr(value, "keys", None)) else ()
+    return name in fields or name in keys
 
 
 def _find_mask(value: object) -> np.ndarray | None:
@@ -112,9 +118,8 @@ def _find_unit(value: object) -> Unit:
     """Return the `unit` of astropy's convention, or the `units` of pint's and of netCDF's."""
     unit = _attribute(value, "unit", "units")
     is_date = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
-    return (
-        None if unit is None or is_date or hasattr(unit, "dims") or str(unit) in NO_UNIT else unit
-    )
+    is_coordinate = hasattr(unit, "dims")
+    return None if is_date or is_coordinate or (isinstance(unit, str) and unit in NO_UNIT) else unit
 
 
 def _find_axes(value: Leaf, ndim: int) -> tuple[Axis, ...]:
@@ -149,7 +154,9 @@ def _unwrap(value: Leaf, is_wrapper: bool) -> Leaf:
 
 def _find_inner(value: object) -> Leaf:
     """Return the numbers that a wrapper holds, or None."""
-    inner = _attribute(value, "magnitude", "value", "data")
+    # xarray's attributes and coordinates may have any name, so only its `data` counts.
+    names = ("data",) if hasattr(value, "dims") else ("magnitude", "value", "data")
+    inner = _attribute(value, *names)
     return inner if hasattr(inner, "dtype") or isinstance(inner, numbers.Number) else None
 
 
@@ -181,24 +188,24 @@ def _stack(items: Sequence[Leaf]) -> Annotated:
 
 
 def in_unit(values: Leaf, unit: Unit, target: Unit) -> Leaf:
-    """Return the values in the `target` unit. If either unit is None, they are so already."""
+    """Return the values in the `target` unit, or warn that they cannot be converted.
+
+    If either unit is None, they are taken to be in it already.
+    """
     if unit is None or target is None or str(unit) == str(target):
         return values
-    factor, offset = conversion(unit, target)
-    return values * factor + offset
-
-
-def conversion(unit: Unit, target: Unit) -> tuple[float, float]:
-    """Return the factor and the offset that take a number from one unit to another."""
-    try:
+    # Each library has its own errors, and a mere name has no method `to`.
+    with contextlib.suppress(Exception):
         zero, one, two = (float(annotate(quantity(n, unit).to(target)).values) for n in range(3))
-    except Exception as error:  # each library has its own errors, and a name cannot convert
-        raise TypeError(
-            f"the unit {unit} cannot be converted to {target}; give both in one unit"
-        ) from error
-    if not np.isclose(two - one, one - zero, rtol=1e-9, atol=0):
-        raise TypeError(f"the unit {unit} is no multiple of {target}; give both in one unit")
-    return one - zero, zero
+        if np.isclose(two - one, one - zero, rtol=1e-9, atol=0):  # unlike magnitudes to fluxes
+            return values * (one - zero) + zero
+    warnings.warn(
+        f"the unit {unit} cannot be converted to {target}, so its numbers are used as they stand; "
+        "give both in one unit",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return values
 
 
 def quantity(number: float, unit: Unit) -> Any:

@@ -296,6 +296,8 @@ def _cast_scalar(value: checks.Scalar, dtype: np.dtype) -> Array:
 
 def _checked_target(target: checks.Scalar, dtype: np.dtype) -> Array:
     """Return the target, which may be infinite, in `dtype`. Warn if that changes its meaning."""
+    if isinstance(target, jax.Array) and target.shape == () and not is_traced(target):
+        target = target.item()  # as from `replace`
     is_infinite = isinstance(target, float) and math.isinf(target)
     if not is_infinite:
         target = checks.real("target", target)

@@ -25,8 +25,8 @@ from jax_meabc.tracing.inspection import suits_one_kernel
 
 # Short enough for Ctrl-C and progress to respond promptly, and long beside a call's millisecond.
 SLICE_SECONDS = 0.15
-# Each call on a CPU gets fresh pages for its temporaries, at about 1 GB/s. A slice lasts 20 times as
-# long as that takes, within a limit that is chosen.
+# Each call on a CPU gets fresh pages for its temporaries, at about 1 GB/s. A slice lasts 20 times
+# as long as that takes, within a limit that is chosen.
 SLICE_SECONDS_PER_BYTE = 20 / 1e9
 MAX_SLICE_SECONDS = 3.0
 

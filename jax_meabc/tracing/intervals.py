@@ -127,6 +127,10 @@ def apply(equation: JaxprEqn, operands: Sequence[Interval]) -> list[Interval]:
         return [operands[0].hull()]
     if name in _MIXTURES:
         return [union(*(operand.hull() for operand in operands))]
+    if name == "scatter-add":  # any of the updates may land on one element
+        updates = union(operands[2], Interval(0.0, 0.0))
+        total = _sum(updates, shapes[2], tuple(range(len(shapes[2]))))
+        return [_ELEMENTWISE["add"](operands[0], total)]
     if name == "sort":
         return [operand.hull() for operand in operands]
     if name == "iota":

@@ -24,7 +24,7 @@ MAX_TRIPS = 16  # chosen: after this many trips of a loop, a range that still gr
 
 # The primitives that can leave the range of an integer dtype, and their names in a message.
 OPERATIONS = {
-    **dict.fromkeys(("add", "reduce_sum", "cumsum"), "a sum"),
+    **dict.fromkeys(("add", "reduce_sum", "cumsum", "scatter-add"), "a sum"),
     **dict.fromkeys(("mul", "reduce_prod", "cumprod"), "a product"),
     **dict.fromkeys(("integer_pow", "square"), "a power"),
     "sub": "a difference",
@@ -75,7 +75,10 @@ def _can_overflow(equation: JaxprEqn) -> bool:
     if equation.primitive.name not in OPERATIONS or not _is_checked(equation.outvars[0]):
         return False
     new_dtype = equation.params.get("new_dtype")  # a cast may only drop a weak type
-    return new_dtype is None or new_dtype != shaped_aval(equation.invars[0]).dtype
+    if new_dtype is None:
+        return True
+    old = equation.invars[0]
+    return _is_checked(old) and new_dtype != shaped_aval(old).dtype  # a float saturates instead
 
 
 def _is_checked(atom: Atom) -> bool:
@@ -112,20 +115,26 @@ def _propagate(traced: Leaf, inputs: Sequence[Interval]) -> list[Interval]:
         equation = jaxpr.eqns[position]
         if names[position : position + len(_POWER)] == _POWER:
             exponent = read(jaxpr.eqns[position + 1].invars[0])
-            if np.any(exponent.low < 0):
+            base = read(equation.invars[0])
+            if np.any((exponent.low < 0) & ((abs(base.low) != 1) | (base.low != base.high))):
                 raise _Finding("a negative power of an integer")
             result = jaxpr.eqns[position + len(_POWER) - 3].outvars[0]
-            ranges[result] = intervals.power(read(equation.invars[0]), exponent)
+            ranges[result] = intervals.power(base, exponent)
             _check("a power", result, ranges[result])
             position += len(_POWER)
             continue
         results = _apply(equation, list(map(read, equation.invars)))
         for variable, interval in zip(equation.outvars, results, strict=False):
-            ranges[variable] = interval.map(np.trunc) if _is_checked(variable) else interval
+            ranges[variable] = _as_integers(interval) if _is_checked(variable) else interval
         if _can_overflow(equation):
             _check(OPERATIONS[names[position]], equation.outvars[0], ranges[equation.outvars[0]])
         position += 1
     return list(map(read, jaxpr.outvars))
+
+
+def _as_integers(interval: Interval) -> Interval:
+    """Round as a cast does. An infinite bound is never reached, so its end is unknown."""
+    return interval.map(lambda end: np.where(np.isinf(end), np.nan, np.trunc(end)))
 
 
 def _check(operation: str, variable: Var, interval: Interval) -> None:

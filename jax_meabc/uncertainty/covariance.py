@@ -80,6 +80,15 @@ def covariance(
             'units of its variable, or use 64-bit mode: jax.config.update("jax_enable_x64", True)',
             stacklevel=2,
         )
+    # One is usual, at the origin. More are as likely to be padding that was weighted too early.
+    if not (is_traced(estimate) or absolute_sigma) and (most := np.max(estimate.num_constant)) > 1:
+        warnings.warn(
+            f"{most} residuals are differences of 0 and 0 whatever the variables, and count as "
+            "points. If they have a weight of 0, the errors are too small; write w * (f - y), and "
+            "not w * f - w * y",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return jnp.asarray(estimate.matrix.reshape(batch_shape + estimate.matrix.shape[1:]))
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jax_meabc.evaluation.outputs import split_aux
 from jax_meabc.model.box import Box, flatten
@@ -69,17 +70,19 @@ class Measurements(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A covariance matrix, and two reasons for NaN in it.
+    """A covariance matrix, and what may be wrong with it.
 
     Attributes:
         matrix: As `covariance` returns it for one fit.
         is_out_of_range: A variance underflows or overflows.
         lacks_derivatives: The residuals are finite, but the Jacobian is not.
+        num_constant: The residuals that are 0 whatever the variables, and yet count as points.
     """
 
     matrix: Array
     is_out_of_range: Array
     lacks_derivatives: Array
+    num_constant: ArrayLike = 0
 
 
 @jax.jit

@@ -58,4 +58,5 @@ def estimate_in_jax(
     estimate = assemble_estimate(
         variables, measured, model, fun, fitted.absolute_sigma, fitted.constrained
     )
-    return estimate, estimate.lacks_derivatives
+    is_constant = counts & (residuals == 0) & (jac == 0).all(axis=1)
+    return estimate._replace(num_constant=is_constant.sum()), estimate.lacks_derivatives

@@ -15,7 +15,6 @@ from support import assert_same, keys
 import jax_meabc as jm
 from jax_meabc import Status
 
-
 FITTER = "levenberg_marquardt"  # which takes only residuals, with no constraint, noise or `host`
 
 

@@ -56,6 +56,8 @@ def test_a_masked_point_is_left_out(mask):
         (Y * u.ABmag, 50 * u.mmag),
         (Y * u.Jy, 2500 * np.eye(8) * u.mJy**2),
         ([*Y[:4] * u.Jy, *1000 * Y[4:] * u.mJy], [50 * u.mJy] * 8),
+        (Y * u.percent, 0.0005 * u.one),
+        (xr.DataArray(Y, {"magnitude": X}, "magnitude"), xr.DataArray(0.05, attrs={"value": 3.0})),
         (Y * PINT.V, 50 * PINT.mV),
         (PINT.Quantity(Y, "degC"), 50 * PINT.mK),
         (xr.DataArray(Y * PINT.V), 50 * PINT.mV),
@@ -83,12 +85,12 @@ def test_a_new_x_is_converted_to_the_unit_of_the_old(x, other):
     assert "y in Jy" in str(fit)
 
 
-def test_a_unit_that_cannot_be_converted_is_refused():
-    with pytest.raises(TypeError, match="s cannot be converted to Jy"):
+def test_a_unit_that_cannot_be_converted_is_reported():
+    with pytest.raises(RuntimeWarning, match="s cannot be converted to Jy"):
         jm.curve_fit(line, X, Y * u.Jy, sigma=1 * u.s)
-    with pytest.raises(TypeError, match="mJy cannot be converted to Jy"):
+    with pytest.raises(RuntimeWarning, match="mJy cannot be converted to Jy"):
         jm.curve_fit(line, X, Measured(Y, unit="Jy"), sigma=Measured(50, unit="mJy"))
-    with pytest.raises(TypeError, match="no multiple of Jy"):
+    with pytest.raises(RuntimeWarning, match="cannot be converted to Jy"):
         jm.curve_fit(line, X * u.Jy, Y).predict([1] * u.ABmag)
 
 
@@ -144,12 +146,38 @@ def test_a_frame_is_fitted_along_the_axis_that_x_labels(index):
     np.testing.assert_allclose(jm.curve_fit(line, frame.index, frame.T).params["a"], SLOPES)
 
 
+def test_equal_or_default_labels_do_not_mislead():
+    frame = pd.DataFrame(cube().values, np.arange(8), np.arange(8))
+    np.testing.assert_allclose(jm.curve_fit(line, frame.index, frame).params["a"], SLOPES)
+    rows = pd.DataFrame(cube().values.T, np.arange(8), X / 2)
+    np.testing.assert_allclose(jm.curve_fit(line, pd.Series(X / 2), rows).params["a"], 2 * SLOPES)
+
+
+def test_a_series_of_bounds_is_matched_by_name():
+    bounds = (pd.Series({"b": 0, "a": 1.5}), pd.Series({"b": 1.2, "a": 3}))
+    fit = jm.curve_fit(line, X, Y, pd.Series({"b": 0.1, "a": 2.5}), bounds=bounds)
+    np.testing.assert_allclose(fit.popt, [2, 1])
+
+
+def test_a_predictor_is_read_even_if_a_start_of_zero_hides_that():
+    x = {"t": X, "dose": np.where(X == 5, np.nan, X % 2)}
+    y = 2 * X + 4 * (X % 2)
+    fit = jm.curve_fit(lambda x, a, b: a * x["t"] + b * (x["dose"] > 0), x, y, [1, 0])
+    np.testing.assert_allclose([*fit.popt, fit.dof], [2, 4, 5])
+
+
 def test_axes_that_leave_a_doubt_are_reported():
     y = cube()
     with pytest.raises(RuntimeWarning, match="names no axis of ydata"):
         jm.curve_fit(line, X, y)
     with pytest.raises(RuntimeWarning, match="names no axis of ydata"):
         jm.curve_fit(line, y.t.broadcast_like(y), y)
+    with pytest.raises(RuntimeWarning, match="names no axis of ydata"):
+        jm.curve_fit(line, X, y.assign_coords(run=X))
+    with pytest.raises(RuntimeWarning, match="names no axis of ydata"):
+        jm.curve_fit(line, y.t + 0.01 * y, y)
+    with pytest.raises(RuntimeWarning, match="matched by position; rename"):
+        jm.curve_fit(line, y.t, y, sigma=y.rename(run="dim_1"))
     with pytest.raises(RuntimeWarning, match="labels of ydata in another order"):
         jm.curve_fit(line, y.t[::-1], y)
     with pytest.raises(RuntimeWarning, match="matched by position; rename"):
@@ -209,7 +237,7 @@ def test_a_model_that_couples_points_needs_every_x():
     holed = np.where(is_gap, np.nan, t)
     for x, data in [(holed, y), (np.stack([t, holed]), np.stack([y, y]))]:
         with pytest.raises(ValueError, match="couples points needs every x"):
-            jm.curve_fit(response, x, data, bounds=(0.1, 10))
+            jm.curve_fit(response, x, data, bounds={"h": (-10, 10), "tau": (0.1, 10)})
     np.testing.assert_allclose(jm.curve_fit(response, t, y, bounds=(0.1, 10)).popt, [5, 3])
 
 

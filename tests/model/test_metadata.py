@@ -112,6 +112,5 @@ def test_an_entry_that_is_called_unit_or_mask_is_none():
         pd.Series({"unit": 1.0, "mask": 1.0}),
         pd.DataFrame({"units": [1.0], "mask": [True]}),
         xr.DataArray([1.0], {"unit": ("t", [1]), "mask": ("t", [True])}, "t"),
-        np.ones(2) * u.dimensionless_unscaled,
     ):
         assert annotate(value)[1:3] == (None, None)

@@ -68,6 +68,7 @@ def test_with_the_cure_or_in_python_the_beam_is_right(objective):
         (lambda k: k.prod(), jm.Integer(1, 9, shape=10), "a product"),
         (lambda k: k.sum(), jm.Integer(0, 10**7, shape=300), "a sum"),
         (lambda k: k @ TABLE @ k, jm.Integer(0, 99, shape=12), "a matrix product"),
+        (lambda k: jnp.zeros(2, int).at[0].add(k)[0] ** 4, jm.Integer(0, 600), "a power"),
         (lambda k: 1 << k, jm.Integer(0, 31), "a shift"),
         (lambda k: k.astype(np.int8), jm.Integer(0, 200), "a cast"),
         (lambda k: jnp.asarray(TABLE[0])[k] ** 3, jm.Choice(12), "a power"),
@@ -87,6 +88,8 @@ def test_each_operation_is_named(objective, variable, operation):
     [
         (lambda k: 10**k + 3 ** (2 * k), jm.Integer(0, 9)),
         (lambda k: (10**k).sum() + (k**k).sum(), jm.Integer(0, 8, shape=3)),
+        (lambda k: (-1) ** k, jm.Integer(-5, 5)),
+        (lambda x: jnp.clip(x.astype(int), 0, 9), jm.Real(-np.inf, np.inf, scale=1)),
         (lambda k: 2.0**-k + k // 3 + k % 7, jm.Integer(0, 8)),
         (lambda k: k[0] ** 9 + k[1], jm.Integer([0, 0], [9, 10**6])),
         (lambda k: total(k, 1000), jm.Integer(0, 2 * 10**6)),

@@ -345,6 +345,14 @@ def test_a_point_that_is_always_fitted_counts_but_a_weight_of_zero_does_not(wrap
     np.testing.assert_allclose(jm.covariance(result_at(problem, x), problem), expected, 1e-4)
 
 
+def test_padding_that_was_weighted_too_early_is_reported():
+    weights = 1.0 * (T < 2)
+    y = 1 + noise()
+    problem = fit_problem("jax", lambda p, _: weights * p[0] - weights * y, [0], 9)
+    with pytest.warns(RuntimeWarning, match=r"20 residuals .* w \* \(f - y\)"):
+        errors_at(problem, [y[T < 2].mean()])
+
+
 def test_a_host_function_cannot_tell_those_apart_and_says_so():
     x, expected = optimize.curve_fit(michaelis_menten, SUBSTRATE, RATE, ftol=1e-14)
 
