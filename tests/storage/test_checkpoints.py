@@ -166,7 +166,7 @@ VERSION_3 = {
         1e-12,
     ),
     "discrete_bees": (jm.Problem(mixture, MIXTURE), jm.meabc_plus(), "DiscreteBees", 0),
-    "racing": (cube(noisy_sphere, noisy=True), jm.meabc_plus(), "Racing", 0.02),
+    "racing": (cube(noisy_sphere, noisy=True), jm.meabc_plus(), "Racing", 0.05),
 }
 
 

@@ -7,8 +7,8 @@ A descent first assumes that ε is rounding error. When its differences look wro
 
     δ(h) = |f(x + 2 h p) − 2 f(x + h p) + f(x)| ≈ 4 ε + n μ h²,
 
-where μ is the mean over the n variables. The bias μ h / 2 is then subtracted from each difference,
-which helps as far as their curvatures are alike.
+where μ is the mean over the n continuous variables. The bias μ h / 2 is then subtracted from each
+difference, which helps as far as their curvatures are alike.
 
 Steps here are relative: they are multiples of each variable's `Box.size_at`.
 """
@@ -94,7 +94,8 @@ def calibrate(value: Array, probes: Array, box: Box) -> tuple[Array, Array]:
     second = abs(signed_second)
     is_informative = (first + second > 0) & (first + second < jnp.inf)
     # Along p, the curvature is about the sum of that of each variable.
-    curvatures = jnp.where(is_informative, signed_second, 0) / (box.dim * spacings**2)
+    n = jnp.maximum(box.continuous.sum(dtype=box.dtype), 1) if box.kinds.has_discrete else box.dim
+    curvatures = jnp.where(is_informative, signed_second, 0) / (n * spacings**2)
 
     # Going up the spacings, the noise is the largest δ so far, until one stands far above it and
     # gives μ. If none does, the largest spacing is both the step and the best guess of μ.

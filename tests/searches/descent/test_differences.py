@@ -6,6 +6,7 @@ import pytest
 from support import cube
 
 import jax_meabc as jm
+from jax_meabc.evaluation.task import Task
 from jax_meabc.searches.descent import differences
 from jax_meabc.searches.descent.step_rule import TRIAL_FACTORS, assess
 
@@ -47,6 +48,15 @@ def test_the_step_gives_nearly_the_least_error_that_noise_allows(noise):
 def test_calibration_measures_the_curvature_through_rounding(decimals):
     _, mu = calibrate(lambda x: np.round(bowl(x), decimals))
     assert mu == pytest.approx(float(np.mean(2 * BOX.size_at(X) ** 2)), rel=0.05)
+
+
+def test_the_mean_curvature_is_that_of_the_continuous_variables_alone():
+    box = Task.of(cube(granularity=[0, 1, 1])).box
+    x = jnp.array([0.3, 2.0, -1.0])
+    steps = jnp.asarray(differences.calibration_steps(box))
+    probes = differences.probe_points(x, steps, jnp.ones(3, bool), box)
+    _, mu = differences.calibrate(jnp.asarray(bowl(x)), jnp.asarray(bowl(probes)), box)
+    assert mu == pytest.approx(2 * float(box.size_at(x)[0]) ** 2, rel=0.05)
 
 
 @pytest.mark.parametrize("decimals", [3, 6])
