@@ -28,7 +28,7 @@ from jax_meabc.host_calls.wrapper import host
 from jax_meabc.model.from_aux import from_aux
 from jax_meabc.model.problem import Problem
 from jax_meabc.model.variables import Choice, Integer, Permutation, Real
-from jax_meabc.runtime.batch import Interrupted
+from jax_meabc.runtime import Interrupted
 from jax_meabc.runtime.stepping import ask, init, result_of, step, tell
 from jax_meabc.scipy_adapter.minimize import minimize
 from jax_meabc.searches.search import Search

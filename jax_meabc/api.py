@@ -1,14 +1,7 @@
 """The entry points `run`, `run_batch` and `resume`.
 
-Each takes a problem through the same five steps, which `solve` lists:
-
-1. Check the arguments.
-2. Trace the user's functions, so that a compiled program is found by what it computes.
-3. Initialise a state for each run, or take a saved one.
-4. Advance every run until it ends.
-5. Summarise the final states as a `Result`.
-
-`runtime/batch.py` takes the last two.
+Each checks its arguments, and traces the user's functions, so that a compiled program is found by
+what it computes. `runtime.execute` does the rest.
 """
 
 import math
@@ -24,22 +17,17 @@ from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
 from jax_meabc.host_calls.workers import MAX_WORKERS
 from jax_meabc.model.problem import Problem, checked_args
-from jax_meabc.pytree import PyTree, array_module, is_traced, replace
-from jax_meabc.runtime.autosave import Autosaver, digest_call
-from jax_meabc.runtime.batch import Options, advance_and_summarise
-from jax_meabc.runtime.program import cached_layout
-from jax_meabc.runtime.result_buffer import check_result_size
+from jax_meabc.pytree import PyTree, is_traced, replace
+from jax_meabc.runtime import Options, Start, check_result_size, execute, return_or_raise
+from jax_meabc.runtime.plan import is_debugging
+from jax_meabc.runtime.program import stored_jit
 from jax_meabc.solver import keys as key_words
-from jax_meabc.solver.history import rescaled
-from jax_meabc.solver.initialization import empty_state
 from jax_meabc.solver.job import DEFAULT_BUDGET, Job, check_state
 from jax_meabc.solver.result import Result
 from jax_meabc.solver.traced_job import trace_job
-from jax_meabc.storage import validation
 from jax_meabc.storage.archives import PathLike
 from jax_meabc.storage.checkpoint import check_layout
 from jax_meabc.tracing.overflow import warn_of_overflow
-from jax_meabc.transforms.traced import is_being_traced
 
 KeyLike = int | np.integer | np.ndarray | Array  # a JAX key or an integer seed
 Count = int | float | np.integer | Array  # a whole number, such as 1e5, which may be traced
@@ -103,7 +91,7 @@ def run(
         max_seconds=_check_max_seconds(max_seconds),
     )
     job = Job.of(problem, algorithm, patience)
-    return solve(job, key_words.root(key), None, x0, max_evals, history, options)
+    return _hand_over(job, *solve(job, key_words.root(key), None, x0, max_evals, history, options))
 
 
 def run_batch(
@@ -171,7 +159,9 @@ def run_batch(
     # This comes before the keys are made, which can take gigabytes.
     _check_batch_size(job, key_words.count_runs(keys), history, options)
     args = checked_args(args)
-    return solve(job, key_words.roots(keys), args, x0, max_evals, history, options)
+    return _hand_over(
+        job, *solve(job, key_words.roots(keys), args, x0, max_evals, history, options)
+    )
 
 
 def solve(
@@ -182,13 +172,12 @@ def solve(
     max_evals: Count,
     history: int,
     options: Options,
-) -> Result:
+) -> tuple[Result, BaseException | None]:
     """Make new runs, or continue those of their checkpoint, for `run`, `run_batch` or `minimize`.
 
     `roots` holds the two words of each run's key on its last axis. Its other axes are the batch's,
     and lead every leaf of `args`, unless that is None.
     """
-    # 1. Check.
     batch_shape = roots.shape[:-1]
     _check_objective_and_args(job, args, batch_shape)
     budget = job.budget(max_evals)
@@ -196,27 +185,9 @@ def solve(
     marks = _check_history(job, history)
     if options.checkpoint is not None:
         checks.real("checkpoint_every", options.checkpoint_every, 0)
-
-    # 2. Trace.
     job = _trace_first_run(job, args, batch_shape)
-
-    # 3. Initialise. The compiled loop draws the sources of an empty state when it first meets it.
-    states = empty_state(cached_layout(job, marks), roots, starts, budget)
-    autosaver = None
-    saved = None
-    if options.checkpoint is not None:
-        if is_being_traced(job, args, states):
-            raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
-        digests = digest_call(job, args, roots, starts)
-        autosaver = Autosaver(options.checkpoint, options.checkpoint_every, job, digests)
-        saved = autosaver.restore(args, batch_shape)
-    if saved is None:
-        _warn_if_no_cycle_fits(job, max_evals)
-    else:
-        states = _with_budget(saved, budget, marks)
-
-    # 4. Advance, and 5. summarise.
-    return advance_and_summarise(job, args, states, options, autosaver)
+    _warn_if_no_cycle_fits(job, max_evals)
+    return execute(job, args, Start(roots, starts), budget, marks, options)
 
 
 def resume(
@@ -256,7 +227,6 @@ def resume(
             a run has `Status.INVALID` instead.
         Interrupted: On Ctrl-C. Its `result` holds what was found so far.
     """
-    # 1. Check.
     job = Job.of(problem, algorithm, patience)
     check_state(state, job)
     args = checked_args(args)
@@ -266,19 +236,25 @@ def resume(
     if history is None:
         history = 0 if state.history is None else state.history.shape[-1]
     marks = _check_history(job, history)
-
-    # 2. Trace.
     job = _trace_first_run(job, args, batch_shape)
-
-    # 3. Initialise from the given state, once the traced job has shown it to be its own.
     check_layout(state, job)
-    states = _with_budget(state, budget, marks)
-    if not is_being_traced(job, args, states):
-        validation.check_states("the state", job, args, states)
+    options = Options(progress=progress, keep_state=keep_state, devices=devices)
+    return _hand_over(job, *execute(job, args, state, budget, marks, options))
 
-    # 4. Advance, and 5. summarise.
-    options = Options(progress=progress, keep_state=keep_state, devices=devices, resumed=True)
-    return advance_and_summarise(job, args, states, options)
+
+def _hand_over(job: Job, result: Result, error: BaseException | None) -> Result:
+    """Return the result in JAX arrays, but for a `host` function's `aux`; or raise the error."""
+    if not isinstance(result.status, jax.Array):
+        put = jax.device_put if result.status.shape or is_debugging() else _jitted_identity
+        aux = result.aux if job.has_host_aux else None
+        result = put(result) if aux is None else replace(put(replace(result, aux=None)), aux=aux)
+    return return_or_raise(result, error)
+
+
+# Quicker than `device_put` on many small arrays, but each size of batch would compile it again.
+@stored_jit
+def _jitted_identity(tree: PyTree) -> PyTree:
+    return tree
 
 
 def _check_max_seconds(max_seconds: float | None) -> float | None:
@@ -325,17 +301,6 @@ def _trace_first_run(job: Job, args: PyTree, batch_shape: tuple[int, ...]) -> Jo
     job = trace_job(job.with_args(first_args))
     warn_of_overflow(job.problem, args, len(batch_shape))
     return job
-
-
-def _with_budget(states: Colony, budget: np.ndarray | Array, marks: int) -> Colony:
-    """Return saved states with a new budget, and with their history moved to its marks."""
-    if not is_traced(states, budget):
-        states = jax.device_get(states)
-        spent = states.nfev.max()
-        if spent > budget:
-            raise ValueError(f"max_evals is the total, and {spent:,} are already spent; raise it")
-    budgets = array_module(budget).broadcast_to(budget, states.nfev.shape)
-    return replace(states, budget=budgets, history=rescaled(states, budget, marks))
 
 
 def _warn_if_no_cycle_fits(job: Job, max_evals: Count) -> None:

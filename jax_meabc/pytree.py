@@ -1,6 +1,7 @@
 """Immutable PyTree classes, and the few tree operations and types that the package shares."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import Any, TypeVar, dataclass_transform
@@ -75,6 +76,17 @@ def select(condition: jax.Array, yes: T, no: T) -> T:
         return jnp.where(condition.reshape(condition.shape + (1,) * trailing_axes), a, b)
 
     return jax.tree.map(select_leaf, yes, no)
+
+
+def merge_batch_axes(tree: T, shape: tuple[int, ...]) -> T:
+    """Return the tree with one leading axis, in place of those that have this `shape`."""
+    size = math.prod(shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(shape) :]), tree)
+
+
+def split_batch_axes(tree: T, shape: tuple[int, ...]) -> T:
+    """Return the tree with leading axes of this `shape`, in place of its first."""
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
 
 
 def is_tracer(value: object) -> bool:

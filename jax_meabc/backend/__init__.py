@@ -3,6 +3,15 @@
 Nothing here changes a result, apart from rounding.
 """
 
+from jax_meabc.backend.devices import (
+    as_host_arrays,
+    default_platform,
+    describe_accelerators,
+    full_precision,
+    is_out_of_memory,
+    memory_of,
+    with_current_settings,
+)
 from jax_meabc.backend.executables import dump_executable, load_executable, temporary_bytes
 from jax_meabc.backend.kernels import (
     add_at,
@@ -31,6 +40,7 @@ from jax_meabc.backend.options import (
     one_kernel_options,
 )
 from jax_meabc.backend.platform import (
+    is_accelerator_chosen,
     is_for_accelerator,
     is_staging,
     on_either_platform,
@@ -50,17 +60,23 @@ from jax_meabc.backend.sharding import (
 __all__ = [
     "GENERATOR",
     "add_at",
+    "as_host_arrays",
     "as_one_kernel",
     "away_from_mesh",
     "back_on_mesh",
     "bounded_while",
     "cumsum",
+    "default_platform",
+    "describe_accelerators",
     "dump_executable",
     "enable_fast_cpu_loops",
+    "full_precision",
     "gathered",
     "gram",
+    "is_accelerator_chosen",
     "is_for_accelerator",
     "is_inside_shard_map",
+    "is_out_of_memory",
     "is_partitioned",
     "is_staging",
     "load_executable",
@@ -69,6 +85,7 @@ __all__ = [
     "materialize_together",
     "materialize_words",
     "matmul_tn",
+    "memory_of",
     "min_no_nan",
     "min_nonnegative",
     "octets",
@@ -84,5 +101,6 @@ __all__ = [
     "temporary_bytes",
     "unroll_body",
     "varying_axes",
+    "with_current_settings",
     "writable",
 ]

@@ -122,15 +122,23 @@ def set_row(rows: Array, index: Array, row: Array, when: Array | bool = True) ->
     return lax.dynamic_update_index_in_dim(rows, jnp.where(when, row, old), index, 0)
 
 
-def set_at(vector: Array, indices: Array, values: Array) -> Array:
-    """Return `vector` with `values` at `indices`, which are in range."""
+def set_at(vector: Array, indices: Array, values: Array, may_repeat: bool = False) -> Array:
+    """Return `vector` with `values` at `indices`, which are in range. A later repeat counts."""
     if is_for_accelerator():
+        if may_repeat:  # a card writes in any order, so all must write the same
+            order = jnp.arange(len(indices))
+            values = values[
+                jnp.where(indices[:, None] == indices[None], order[None], 0).max(axis=1)
+            ]
         return vector.at[indices].set(values, mode="promise_in_bounds")
     return _update_in_turn(lambda _, value: value, vector, indices, values)
 
 
 def add_at(vector: Array, indices: Array, values: Array) -> Array:
-    """Return `vector` with `values` added at `indices`, which are in range and may repeat."""
+    """Return `vector` with `values` added at `indices`, which are in range and may repeat.
+
+    A card adds in any order. So a sum repeats only if its terms, apart from 0, are all equal.
+    """
     if is_for_accelerator():
         return vector.at[indices].add(values, mode="promise_in_bounds")
     return _update_in_turn(jnp.add, vector, indices, values)

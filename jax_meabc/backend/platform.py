@@ -32,6 +32,11 @@ def is_for_accelerator() -> bool:
     return jax.default_backend() != "cpu" if chosen is None else chosen
 
 
+def is_accelerator_chosen() -> bool:
+    """Return whether `platform_mode` asks for an accelerator's form, as a test on a CPU may."""
+    return bool(_for_accelerator.get())
+
+
 def on_either_platform(fn: Callable[[], T]) -> T:
     """Return `fn()`, implemented for whichever platform the caller's program is compiled for.
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -36,8 +36,7 @@ from jax_meabc.host_calls.wrapper import host
 from jax_meabc.model.arrays import X64_CURE
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, replace
-from jax_meabc.runtime.batch import return_or_raise
-from jax_meabc.runtime.result_buffer import GIB
+from jax_meabc.runtime import return_or_raise
 from jax_meabc.scipy_adapter.options import RandomSource, resolve_seed
 from jax_meabc.solver import keys
 from jax_meabc.solver.job import Job
@@ -65,6 +64,7 @@ def curve_fit(
     effort: ArrayLike = 1.0,
     progress: bool | None = None,
     dtype: DTypeLike | None = None,
+    devices: Sequence[jax.Device] | None = None,
     **options: Any,
 ) -> Any:
     """Fit a model to one curve, or to each of a batch. No starting values are needed.
@@ -96,6 +96,7 @@ def curve_fit(
         effort: A factor on the evidence that each fit needs before it stops.
         progress: Whether to show a bar. By default one appears on long work.
         dtype: float32 or float64. The default is float64, or under a JAX transformation the data's.
+        devices: Those to search on, by default all. The first also estimates the errors.
         options: SciPy's other arguments. `maxfev`, `max_nfev`, `check_finite`, `nan_policy` and
             `full_output` are honoured, and those that steer its solvers are ignored.
 
@@ -168,11 +169,11 @@ def curve_fit(
         with jax.enable_x64(precision == np.float64):
             call = check_call(f, precision)
             if not is_traced(call.objective):  # under `grad`, the model may close over a tracer
-                estimates, error = fit_in_blocks(call, progress)
+                estimates, error = fit_in_blocks(call, progress, devices)
                 if error is None and not _keeps_meaning_at_answer(call, estimates):
                     _warn_of_python_calls(f, MISTRACED, stacklevel=3)
                     call = check_call(host(f, on_error="skip"), precision)
-                    estimates, error = fit_in_blocks(call, progress)
+                    estimates, error = fit_in_blocks(call, progress, devices)
                 fit = return_or_raise(Fit._of(call, estimates), error)
                 scipy_options.warn_as_scipy_does(fit)
                 return scipy_options.as_full_output(fit) if scipy.full_output else fit
@@ -213,7 +214,7 @@ def _check_size(data: Data, parameters: Parameters) -> None:
     if needed > checks.MAX_RESULT_BYTES:
         raise ValueError(
             f"the results of {num_fits:,} fits of {count:,} parameters would take "
-            f"{needed / GIB:,.0f} GiB, over the limit of {checks.MAX_RESULT_BYTES // GIB} GiB; "
+            f"{needed / 2**30:,.0f} GiB, over the limit of {checks.MAX_RESULT_BYTES // 2**30} GiB; "
             "split ydata"
         )
 

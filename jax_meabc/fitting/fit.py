@@ -16,7 +16,17 @@ from jax_meabc.fitting.estimate import Estimate
 from jax_meabc.fitting.model import bind_model
 from jax_meabc.fitting.parameters import Parameters, trial_points
 from jax_meabc.fitting.predictors import as_floats
-from jax_meabc.pytree import AnyArray, Leaf, PyTree, array_module, is_traced, node, replace, static
+from jax_meabc.pytree import (
+    AnyArray,
+    Leaf,
+    PyTree,
+    array_module,
+    is_traced,
+    node,
+    replace,
+    split_batch_axes,
+    static,
+)
 from jax_meabc.solver.result import MESSAGES, AxisIndex, Status, describe_status
 from jax_meabc.uncertainty.passes import Estimator, estimate_rows
 
@@ -195,5 +205,4 @@ class Fit:
             rows = Row(points, ~xp.isnan(popt[:, 0]), own, flatten(self._root), variances, *bounds)
             size = math.prod(model.output.shape) * popt.shape[-1]
             mapped = estimate_rows(fn, model.curve, rows, size)
-        shaped = jax.tree.map(lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), mapped)
-        return shaped, model.output
+        return split_batch_axes(mapped, batch_shape), model.output

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_meabc import backend
 from jax_meabc.evaluation.host import Host
 from jax_meabc.fitting import numpy_model
 from jax_meabc.fitting.parameters import Parameters
 from jax_meabc.fitting.predictors import Predictors, as_floats
 from jax_meabc.host_calls.wrapper import host
 from jax_meabc.pytree import AnyArray, Leaf, array_module, is_traced, plain_types
-from jax_meabc.runtime.caches import stored_jit
+from jax_meabc.runtime.program import stored_jit
 from jax_meabc.tracing.plain_calls import agrees_with_plain_call
 from jax_meabc.tracing.traced_function import TracedFunction
 from jax_meabc.tracing.traced_problem import as_pytree
@@ -82,7 +83,8 @@ def _bind(
     inputs = plain_types((list(trials[0]), predictors.own))
 
     def traced(function: Callable[..., Leaf], curve: Curve) -> Model:
-        curve = as_pytree(curve, inputs, differentiated=True)
+        with backend.full_precision():
+            curve = as_pytree(curve, inputs, differentiated=True)
         output = jax.eval_shape(lambda *given: curve(*given), *inputs)
         return Model(function, predictors, curve, output)
 
@@ -140,6 +142,6 @@ def try_plain_call(
     f: Callable[..., Leaf], parameters: Parameters, point: np.ndarray, predictors: Predictors
 ) -> np.ndarray | None:
     """Return the model's values for NumPy's inputs, or None if it raises, as for `x.at[0]`."""
-    with contextlib.suppress(Exception), jax.core.eval_context():
+    with contextlib.suppress(Exception), jax.core.eval_context(), backend.full_precision():
         return np.asarray(numpy_model.plain_call(f, parameters, point, predictors))
     return None

@@ -8,6 +8,7 @@ the outputs of a failed call, which let the program return with the best point t
 import concurrent.futures
 import contextlib
 import itertools
+import operator
 import queue
 import threading
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from jax_meabc.backend import as_host_arrays
 from jax_meabc.evaluation.host import Host, Packer, Request
 from jax_meabc.host_calls.evaluator import HASH_BYTES, HostEvaluator, point_hashes
 from jax_meabc.host_calls.residual_counts import ResidualCounts
@@ -22,8 +24,9 @@ from jax_meabc.host_calls.workers import POLL_SECONDS, StopSignal
 from jax_meabc.host_calls.wrapper import warn_of_skipped
 from jax_meabc.model.arrays import warn_of_lossy_values
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import PyTree, T, as_numpy, replace
+from jax_meabc.pytree import PyTree, T, as_numpy, replace, split_batch_axes
 from jax_meabc.solver.job import Job
+from jax_meabc.solver.result import Result
 from jax_meabc.tracing.traced_problem import anonymous
 
 OBJECTIVE = 0  # its index in `Task.packers`, where the constraints follow it
@@ -133,11 +136,11 @@ class HostContext:
     def prune(self, run: int, best_x: PyTree, args: PyTree) -> None:
         """After a slice, forget what the run's state now includes, but keep its best point's `aux`.
 
-        `best_x` has a leading axis of length 1.
+        `best_x` has a leading axis of length 1, and `args` are those of the whole batch.
         """
         objective = self.evaluators.get(OBJECTIVE)
         if objective is not None and objective.has_aux:
-            best_hash = point_hashes(best_x, args)[0]
+            best_hash = point_hashes(best_x, self._args_of(run, args))[0]
             if best_hash in objective.aux:
                 self._best_aux[run] = (best_hash, objective.aux[best_hash])
             if not self._memoizes:  # else a later run may take its best point from the cache
@@ -148,7 +151,28 @@ class HostContext:
             if evaluator.journal:
                 evaluator.journal.clear()
 
-    def find_aux(self, run: int, best_x: PyTree, args: PyTree) -> PyTree:
+    def collect_aux(self, rows: Result, args: PyTree, batch_shape: tuple[int, ...]) -> PyTree:
+        """Return each run's `aux`: stacked if all are alike, and else in an array of objects."""
+        aux = np.empty(len(rows.fun), object)
+        has_value = np.isfinite(rows.fun).reshape(len(aux), -1).all(axis=1)
+        for run in np.flatnonzero(has_value).tolist():
+            x = jax.tree.map(operator.itemgetter(slice(run, run + 1)), rows.x)
+            aux[run] = self._find_aux(run, x, self._args_of(run, args))
+        if batch_shape == ():
+            return aux[0]
+        try:
+            return split_batch_axes(
+                jax.tree.map(lambda *leaves: np.stack(leaves), *aux), batch_shape
+            )
+        except ValueError:
+            return aux.reshape(batch_shape)
+
+    def _args_of(self, run: int, args: PyTree) -> PyTree:
+        """Return one run's `args`, in the dtypes in which the functions saw them."""
+        own = self._job.problem.args if args is None else jax.tree.map(lambda a: a[run], args)
+        return as_host_arrays(own)
+
+    def _find_aux(self, run: int, best_x: PyTree, args: PyTree) -> PyTree:
         """Return the `aux` of a run's best point. One from before this call costs an evaluation.
 
         `best_x` has a leading axis of length 1.

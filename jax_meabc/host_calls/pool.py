@@ -32,6 +32,12 @@ CALLS_PER_WORKER = 2  # so that none waits for its next call; loky's queue has r
 # Before a pool is killed, it is polled until loky has queued every call.
 DISPATCH_POLL_SECONDS = 0.001  # short, because Ctrl-C waits for it
 DISPATCH_TIMEOUT_SECONDS = 5  # far longer than loky takes to queue a call
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 Future = concurrent.futures.Future[object]
 
@@ -122,7 +128,7 @@ class Pool:
                 timeout=IDLE_SECONDS,
                 initializer=ByValue(remote.init_worker),
                 initargs=(self._parent_sentinel, self.settings.on_main_thread),
-                env={remote.X64_VARIABLE: str(self.settings.x64)},
+                env=_worker_environment(self.settings),
             )
         return self._executor
 
@@ -133,6 +139,17 @@ class Pool:
         self._futures = []
         if executor is not None:
             executor.shutdown(wait=True, kill_workers=kill_workers)
+
+
+def _worker_environment(settings: PoolSettings) -> dict[str, str]:
+    """Return the variables by which workers share the cores and a card, unless the user has."""
+    from loky import cpu_count
+
+    threads = str(max(cpu_count() // settings.size, 1))
+    shared = dict.fromkeys(THREAD_VARIABLES, threads)
+    shared["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or each would take most of the card
+    unset = {name: value for name, value in shared.items() if name not in os.environ}
+    return unset | {remote.X64_VARIABLE: str(settings.x64)}
 
 
 def _pickle_call(fn: remote.Function, inputs: Sequence[object]) -> bytes:

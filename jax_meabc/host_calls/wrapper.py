@@ -16,7 +16,7 @@ import numpy as np
 from jax_meabc import checks
 from jax_meabc.evaluation.host import Host, Packer, Request
 from jax_meabc.host_calls.evaluator import HostEvaluator
-from jax_meabc.host_calls.workers import MAX_WORKERS, StopSignal, Workers, usable_cores
+from jax_meabc.host_calls.workers import MAX_WORKERS, StopSignal, Workers
 
 MAX_RECENT_ERRORS = 64  # bounds the memory of exceptions that nobody collects
 
@@ -68,7 +68,11 @@ def _check_workers(workers: object) -> Workers:
             f"workers must be a number of processes or a concurrent.futures.Executor, "
             f"not {workers!r:.60}"
         )
-    return usable_cores() if workers == -1 else checks.size("workers", workers, 1, MAX_WORKERS)
+    if workers == -1:
+        from loky import cpu_count  # which obeys a container's quota, and Windows's limit
+
+        return cpu_count()
+    return checks.size("workers", workers, 1, MAX_WORKERS)
 
 
 def warn_of_skipped(evaluator: HostEvaluator, how_many: str) -> None:

@@ -12,9 +12,8 @@ from jax import Array
 
 from jax_meabc.colony import Colony
 from jax_meabc.host_calls.context import HostContext
-from jax_meabc.pytree import PyTree
-from jax_meabc.runtime.driver import Callback
-from jax_meabc.runtime.result_buffer import ResultBuffer
+from jax_meabc.pytree import PyTree, split_batch_axes
+from jax_meabc.runtime.result_buffer import Callback, ResultBuffer
 from jax_meabc.solver.job import Job
 from jax_meabc.storage import fingerprint, validation
 from jax_meabc.storage.archives import Arrays, PathLike
@@ -120,9 +119,7 @@ class Autosaver:
                 states = results.copy_states()
                 if update_probes:
                     self._probes = validation.probe_values(self._job, states.best.x[0])
-                states = jax.tree.map(
-                    lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), states
-                )
+                states = split_batch_axes(states, batch_shape)
                 write_checkpoint(
                     self._path, states, journals, call=self._call_digests[0], witness=self._probes
                 )

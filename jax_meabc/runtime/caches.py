@@ -2,10 +2,9 @@
 
 import collections
 import contextlib
-import functools
 import pickle
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, cast
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jax_meabc import backend
-from jax_meabc.pytree import PyTree, T, is_traced
+from jax_meabc.pytree import PyTree, T
 from jax_meabc.runtime.plan import is_debugging
 from jax_meabc.storage.program_folder import find_folder, read_program, write_program
 from jax_meabc.storage.program_keys import digest_program
@@ -29,12 +28,6 @@ class Codec(NamedTuple, Generic[T]):
 
 
 PICKLED: Codec = Codec(pickle.dumps, pickle.loads)
-
-
-def executable_codec(inputs: tuple[PyTree, ...], devices: Sequence[jax.Device]) -> Codec:
-    """Return the codec of a program that takes such `inputs`, and calls no Python."""
-    load = functools.partial(backend.load_executable, inputs=inputs, devices=devices)
-    return Codec(backend.dump_executable, load)
 
 
 def _type_key(leaf: ArrayLike) -> Hashable:
@@ -76,7 +69,7 @@ class LRUCache:
 
 def load_or_make(key: Hashable, make: Callable[[], T], codec: Codec[T]) -> T:
     """Return what any process has stored under the key, or else make it, and store it if safe."""
-    folder = find_folder() if _is_plain_call() else None
+    folder = find_folder() if is_plain_call() else None
     digest = None if folder is None else digest_program(key)
     if folder is None or digest is None:
         return make()
@@ -90,44 +83,7 @@ def load_or_make(key: Hashable, make: Callable[[], T], codec: Codec[T]) -> T:
     return value
 
 
-def _is_plain_call() -> bool:
+def is_plain_call() -> bool:
     """Return whether no mode is on that a digest leaves out, or that an executable would ignore."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     return not (has_mesh or is_debugging() or jax.process_count() > 1)
-
-
-def stored_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """Do as `jax.jit` does, and store the program if it is called on the default device.
-
-    `function` must be at the top level of its module, so that its name tells it from all others.
-    """
-    jitted = jax.jit(function)
-    programs = LRUCache()
-
-    @functools.wraps(function)
-    def call(*inputs: PyTree) -> T:
-        if is_traced(inputs) or backend.is_staging() or not _is_plain_call():
-            return jitted(*inputs)
-        device = jax.local_devices()[0]
-        if not _runs_on(device, inputs):
-            return jitted(*inputs)
-
-        def make(key: Hashable) -> Callable[..., T]:
-            codec = executable_codec(inputs, [device])
-            return load_or_make(key, lambda: jitted.lower(*inputs).compile(), codec)
-
-        # The outputs are committed to the device if any input is.
-        is_committed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(inputs))
-        name = (function.__module__, function.__qualname__, device, is_committed)
-        return programs.get_or_make(name, inputs, make)(*inputs)
-
-    return call
-
-
-def _runs_on(device: jax.Device, inputs: PyTree) -> bool:
-    """Return whether `jit` would choose this device, which is JAX's first."""
-    if jax.config.jax_default_device is not None:
-        return False
-    sharding = backend.on_one_device(device)
-    leaves = jax.tree.leaves(inputs)
-    return all(leaf.sharding == sharding for leaf in leaves if isinstance(leaf, jax.Array))

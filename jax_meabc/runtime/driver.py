@@ -2,103 +2,127 @@
 
 import collections
 import concurrent.futures
-import functools
-import math
-import operator
+import contextlib
 import time
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import Protocol
 
 import jax
-import numpy as np
 
+from jax_meabc import backend
 from jax_meabc.colony import Colony
 from jax_meabc.host_calls.context import OBJECTIVE, HostContext
 from jax_meabc.host_calls.wrapper import unwrap_host_errors
-from jax_meabc.pytree import PyTree, T, replace
-from jax_meabc.runtime import host_loop
-from jax_meabc.runtime.plan import Plan, is_debugging
-from jax_meabc.runtime.program import (
-    SLICE_SECONDS,
-    Advance,
-    CycleCount,
-    SpeedEstimate,
-    chunk_program,
-)
-from jax_meabc.runtime.result_buffer import ResultBuffer
-from jax_meabc.runtime.sequential_program import sequential_program
-from jax_meabc.runtime.underflow import may_have_underflowed, warn_of_underflow
+from jax_meabc.pytree import PyTree, merge_batch_axes, replace, split_batch_axes
+from jax_meabc.runtime.autosave import Autosaver
+from jax_meabc.runtime.in_turn import InTurn
+from jax_meabc.runtime.lanes import Lanes
+from jax_meabc.runtime.plan import Options, Plan, choose_plan, is_debugging, size_in_bytes
+from jax_meabc.runtime.program import SLICE_SECONDS
+from jax_meabc.runtime.progress import progress_bar
+from jax_meabc.runtime.result_buffer import Callback, ResultBuffer
+from jax_meabc.runtime.underflow import warn_of_underflow
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result, Status
-from jax_meabc.tracing.traced_problem import calls_host
 
-Callback = Callable[[ResultBuffer], None]  # gets the results so far
-
-# With fewer evaluations of a cheap objective in a chunk, the call costs as much as the work.
-MIN_CHUNK_EVALS = 40_000
+# States are much larger than results, so a batch over this size keeps them only if asked.
+MAX_DEFAULT_STATE_BYTES = 2**26
 
 
-class Schedule(NamedTuple):
-    """How the work is spread over threads and time.
+class Chunk(Protocol):
+    """Some runs on the devices: `InTurn` or `Lanes`. Making the first one compiles the loop."""
 
-    Attributes:
-        workers: The most threads that advance chunks.
-        max_seconds: The time limit for the whole batch, or None.
-        max_slice_cycles: The most cycles that a run makes in one slice.
-    """
+    def advance(self) -> Result:
+        """Make one slice, and return the results in NumPy, without states. Padding may follow."""
+        ...
 
-    workers: int
-    max_seconds: float | None
-    max_slice_cycles: int
+    def fetch_states(self) -> Colony:
+        """Return the states in NumPy. Padding may follow."""
+        ...
 
 
-class _Chunk(NamedTuple):
-    """A chunk that waits for its next slice.
+def drive(
+    job: Job, args: PyTree, states: Colony, options: Options, autosaver: Autosaver | None
+) -> tuple[Result, BaseException | None]:
+    """Return the results in NumPy once every run has ended, time is up, or there is an error."""
+    shape = states.nfev.shape
+    mesh = jax.sharding.get_mesh()
+    with contextlib.ExitStack() as modes:
+        if not job.problem.on_mesh:  # type: ignore[attr-defined]
+            modes.enter_context(jax.set_mesh(None))  # the plan places the runs itself
+        if jax.config.jax_debug_infs:  # infinity is the value of a point not yet evaluated
+            modes.enter_context(jax.debug_infs(False))
 
-    Attributes:
-        runs: The indices of its runs in the batch.
-        inputs: Their args and latest states. None until the chunk is first loaded.
-    """
+        args, states = merge_batch_axes(backend.as_host_arrays((args, states)), shape)
+        is_small = shape == () or size_in_bytes(states) <= MAX_DEFAULT_STATE_BYTES
+        returns_states = is_small if options.keep_state is None else options.keep_state
+        results = ResultBuffer(job, states, keep_state=returns_states or autosaver is not None)
+        plan, workers = choose_plan(job, args, states, results.rows.aux, mesh, options)
+        context = HostContext(job, keeps_journals=autosaver is not None)
 
-    runs: range
-    inputs: tuple[PyTree, Colony] | None = None
+        with contextlib.ExitStack() as stack:
+            callbacks: list[Callback] = [options.watcher] if options.watcher else []
+            if autosaver is not None:
+                callbacks.append(stack.enter_context(autosaver.saving(results, context, shape)))
+            if options.progress:
+                callbacks.append(
+                    stack.enter_context(progress_bar(results, int(states.budget.max())))
+                )
+            if options.meanwhile and not (job.on_host or is_debugging()):
+                pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(1))
+                pool.submit(backend.with_current_settings(options.meanwhile))
+            try:
+                placed = plan.place(stack.enter_context(context.register()), by_run=False)
+                _Queue(plan, workers, placed, args, states, results, context, options).run(
+                    callbacks
+                )
+            except BaseException as error:
+                context.stop.error = error
+
+        rows = results.collect(with_states=returns_states)
+        if context.stop.error is None:  # then only the clock can have cut a run short
+            rows.status[rows.status == Status.RUNNING] = Status.TIME
+        result = split_batch_axes(rows, shape)
+        if job.has_host_aux:
+            result = replace(result, aux=context.collect_aux(rows, args, shape))
+        context.warn(is_new=not states.nfev.any())
+    return result, context.stop.error
 
 
-class Driver:
-    """Advances a batch and writes to `results` after each slice. Slicing changes no result.
-
-    `args` and `states` have one leading axis of runs. `job` comes from `context.register`.
-    The constructor compiles the program, so that `run` can time the search alone.
-    """
+class _Queue:
+    """The chunks that have not ended, from which each thread takes one for a slice."""
 
     def __init__(
         self,
         plan: Plan,
-        schedule: Schedule,
+        workers: int,
         job: Job,
         args: PyTree,
         states: Colony,
         results: ResultBuffer,
         context: HostContext,
+        options: Options,
     ) -> None:
         self._plan = plan
-        self._schedule = schedule
-        self._job = plan.place(job, by_run=False)
+        self._job = job
         self._args = args
-        self._initial_states = states
         self._results = results
         self._context = context
+        self._max_seconds = options.max_seconds
+        first, *others = plan.split(len(states.nfev), workers, int(states.budget.max()))
+        self._num_threads = min(workers, 1 + len(others))
 
-        # For each leaf of the inputs, an array on the device that all chunks share, or None.
-        can_share = len(states.nfev) > plan.chunk_size > 1 and not plan.packed
-        place = plan.place_if_broadcast if can_share else lambda _: None
-        self._shared_leaves = jax.tree.map(place, (args, states))
+        def load(runs: range) -> Chunk:
+            if plan.lanes:
+                return Lanes(plan, job, args, states, runs, results.rows)
+            is_alone = self._num_threads == 1
+            return InTurn(plan, job, args, states, runs, context, options, is_alone)
 
-        first, *others = self._split_into_chunks()
-        first_inputs = self._load(first)
-        self._queue = collections.deque([_Chunk(first, first_inputs), *map(_Chunk, others)])
-        self._num_threads = min(schedule.workers, len(self._queue))
-        self._advance, self._speed = self._compile(*first_inputs)
+        self._load = load
+        self._waiting: collections.deque[tuple[range, Chunk | None]]
+        self._waiting = collections.deque(
+            [(first, load(first)), *((runs, None) for runs in others)]
+        )
 
     def run(self, callbacks: Sequence[Callback]) -> None:
         """Finish every run. The callbacks are called about once a slice, on the calling thread."""
@@ -107,12 +131,12 @@ class Driver:
             for callback in callbacks:
                 callback(self._results)
 
-        if self._schedule.max_seconds is not None:
-            self._context.stop.deadline = time.monotonic() + self._schedule.max_seconds
+        if self._max_seconds is not None:
+            self._context.stop.deadline = time.monotonic() + self._max_seconds
         if self._num_threads == 1:
             self._work(after_slice=call_back)
             return
-        work = in_current_x64_mode(self._work)
+        work = backend.with_current_settings(self._work)
         with concurrent.futures.ThreadPoolExecutor(self._num_threads) as pool:
             try:
                 busy = {pool.submit(work, lambda: None) for _ in range(self._num_threads)}
@@ -126,158 +150,38 @@ class Driver:
                 raise
 
     def _work(self, after_slice: Callable[[], None]) -> None:
-        """Advance chunks from the queue, a slice at a time, until none is left or it must stop."""
+        """Advance chunks, a slice at a time, until none is left or the batch must stop."""
         while not self._should_stop():
             try:
-                runs, inputs = self._queue.popleft()
+                runs, chunk = self._waiting.popleft()
             except IndexError:
                 return
-            args, states = inputs or self._load(runs)
-            states = self._advance_one_slice(runs, args, states)
-            if (self._results.rows.status[runs.start : runs.stop] == Status.RUNNING).any():
-                unfinished = _Chunk(runs, (args, states))
-                if self._schedule.max_seconds is None:
-                    self._queue.appendleft(unfinished)
+            chunk = chunk or self._load(runs)
+            if not self._advance(runs, chunk):
+                if self._max_seconds is None:
+                    self._waiting.appendleft((runs, chunk))
                 else:  # the chunks take turns, so that every run gets its share of the time
-                    self._queue.append(unfinished)
+                    self._waiting.append((runs, chunk))
             after_slice()
 
     def _should_stop(self) -> bool:
         """Return whether to start no more slices. Processes have their own clocks, so they vote."""
         is_set = self._context.stop.is_set()
-        if self._schedule.max_seconds is None:
-            return is_set
-        return self._plan.is_set_anywhere(is_set)
+        return is_set if self._max_seconds is None else self._plan.is_set_anywhere(is_set)
 
-    def _advance_one_slice(self, runs: range, args: PyTree, states: Colony) -> Colony:
-        """Advance a chunk for about `SLICE_SECONDS`, store its results, and return its states."""
-        start = time.perf_counter()
-        plan = self._plan
-        results = self._results
-        rows = slice(runs.start, runs.stop)
-        num_running = np.count_nonzero(results.rows.status[rows] == Status.RUNNING)
-        sequential_runs = 1 if plan.vectorized else math.ceil(num_running / len(plan.devices))
-        cycles = int(
-            min(self._speed.cycles_per_slice(sequential_runs), self._schedule.max_slice_cycles)
-        )
-        # Before its first slice, a resumed run has its count only in its state.
-        nit_before = np.maximum(results.rows.nit[rows], self._initial_states.nit[rows])
-
+    def _advance(self, runs: range, chunk: Chunk) -> bool:
+        """Make a slice, store its results, and return whether the chunk has ended."""
         with unwrap_host_errors():
-            result = self._advance(args, states, self._place_cycles(cycles))
-            fetched = plan.fetch(results.select_stored(result))
-        results.write(runs, fetched)
+            result = chunk.advance()
+        has_ended = not (result.status[: len(runs)] == Status.RUNNING).any()
+        # Lanes keep their states until those are wanted, unless all processes must ask together.
+        may_wait = self._plan.lanes > 0 and not (has_ended or self._plan.spans_processes)
+        self._results.write(runs, result, chunk.fetch_states, may_wait)
 
-        made = np.maximum(fetched.nit[: len(runs)] - nit_before, 0)
-        in_turn = int(made.max()) if plan.vectorized else int(made.sum()) // len(plan.devices)
-        self._speed.update(max(in_turn, 1), time.perf_counter() - start, made.max() >= cycles)
-
-        states = cast(Colony, result.state)
-        if self._job.problem.least_squares:
-            self._check_underflow(fetched, states)
-        evaluators = self._context.evaluators
-        if OBJECTIVE in evaluators:
-            results.paid = evaluators[OBJECTIVE].num_evals
-        if evaluators:
-            run_args = self._job.problem.args if args is None else args
-            self._context.prune(runs.start, fetched.x, run_args)
-        return states
-
-    def _check_underflow(self, result: Result, states: Colony) -> None:
-        """Warn if a fit that has ended well owes its tiny sum of squares to underflow."""
-        suspects = np.asarray(result.success & (result.status != Status.RUNNING))
-        suspects &= may_have_underflowed(np.asarray(result.fun))
-        if suspects.any():
-            warn_of_underflow(self._job, self._plan.fetch(states), suspects)
-
-    def _split_into_chunks(self) -> list[range]:
-        """Return full chunks first and smaller ones last, so that the threads end together."""
-        num_runs = len(self._initial_states.nfev)
-        workers = self._schedule.workers
-        budget = max(int(self._initial_states.budget.max()), 1)
-        min_size = min(MIN_CHUNK_EVALS // budget, math.ceil(num_runs / workers))
-        chunks = []
-        start = 0
-        while start < num_runs:
-            size = self._plan.chunk_size
-            if workers > 1 and not self._plan.vectorized:
-                half_share = math.ceil((num_runs - start) / (2 * workers))
-                size = min(size, max(min_size, half_share))
-            chunks.append(range(start, min(start + size, num_runs)))
-            start += size
-        return chunks
-
-    def _load(self, runs: range) -> tuple[PyTree, Colony]:
-        """Return a chunk's args and states, padded with runs that have no budget and do nothing.
-
-        Under a `packed` plan only the args are padded.
-        """
-        rows = np.arange(runs.start, runs.start + self._plan.chunk_size)
-        last = runs.stop - 1
-        is_full = len(runs) == len(rows)
-        index = slice(runs.start, runs.stop) if is_full else np.minimum(rows, last)
-        if self._plan.packed:
-            args = jax.tree.map(operator.itemgetter(index), self._args)
-            states = jax.tree.map(lambda leaf: leaf[runs.start : runs.stop], self._initial_states)
-            return self._plan.place(args, by_run=True), states
-        args, states = jax.tree.map(
-            lambda leaf, shared: leaf[index] if shared is None else shared,
-            (self._args, self._initial_states),
-            self._shared_leaves,
-        )
-        states = replace(states, budget=np.where(rows <= last, states.budget, 0))
-        if len(self._plan.devices) > 1:
-            return self._plan.place((args, states), by_run=True)
-        return self._plan.place(args, by_run=True), states
-
-    def _place_cycles(self, cycles: int) -> CycleCount:
-        """Return a number of cycles in the form that the program takes."""
-        count = np.int32(cycles)
-        return self._plan.place(count, by_run=False) if len(self._plan.devices) > 1 else count
-
-    def _compile(self, args: PyTree, states: Colony) -> tuple[Advance, SpeedEstimate]:
-        """Return the function that advances such a chunk, and the estimate that sizes a slice."""
-        plan = self._plan
-        job = self._job
-        context = self._context
-        if plan.packed:
-            advance, speed = sequential_program(plan, job, args, states)
-            return in_current_x64_mode(advance), speed
-        debugging = is_debugging()
-        if context.evaluators and not debugging and self._can_drive_rounds():
-            # That loop ends a slice by the clock, so it needs no estimate.
-            advance = host_loop.drive_rounds(plan, job, context, args, states)
-            return advance, SpeedEstimate(math.inf)
-
-        cycles = self._place_cycles(1)
-        program, speed = chunk_program(plan, job, args, states, cycles)
-        # Compile for wherever the data are now, if another thread will call or a clock will run.
-        if plan.on_mesh and (context.evaluators or self._schedule.max_seconds) and not debugging:
-            program = cast(jax.stages.Wrapped, program).lower(job, args, states, cycles).compile()
-        advance = in_current_x64_mode(functools.partial(program, job))
-        if context.evaluators:
-            on_calling_thread = self._num_threads == 1 and not debugging
-            advance = host_loop.guard_callbacks(advance, job, context, on_calling_thread)
-        if context.evaluators or job.on_host:
-            speed = SpeedEstimate()  # the cached one may be that of another Python function
-        return advance, speed
-
-    def _can_drive_rounds(self) -> bool:
-        """Return whether Python can call all `host` functions itself, between one run's rounds."""
-        return (
-            self._job.algorithm.search is not None
-            and self._plan.chunk_size == 1
-            and not self._plan.on_mesh
-            and not any(map(calls_host, self._job.jax_functions))
-        )
-
-
-def in_current_x64_mode(function: Callable[..., T]) -> Callable[..., T]:
-    """Bind `function` to this thread's 64-bit mode, which other threads do not inherit."""
-    x64 = jax.config.jax_enable_x64
-
-    def call(*inputs: object) -> T:
-        with jax.enable_x64(x64):
-            return function(*inputs)
-
-    return call
+        if has_ended and self._job.problem.least_squares:
+            warn_of_underflow(self._job, result, chunk.fetch_states)
+        if evaluators := self._context.evaluators:
+            if OBJECTIVE in evaluators:
+                self._results.paid = evaluators[OBJECTIVE].num_evals
+            self._context.prune(runs.start, result.x, self._args)
+        return has_ended

@@ -22,9 +22,8 @@ from jax_meabc.colony import Colony
 from jax_meabc.evaluation.host import Request
 from jax_meabc.host_calls.context import OBJECTIVE, HostContext
 from jax_meabc.pytree import PyTree, replace
-from jax_meabc.runtime.caches import stored_jit
 from jax_meabc.runtime.plan import Plan
-from jax_meabc.runtime.program import Advance, CycleCount
+from jax_meabc.runtime.program import Advance, CycleCount, stored_jit
 from jax_meabc.runtime.round_program import PackedState, Proposal, RoundProgram, Tables
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Result

@@ -6,17 +6,18 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from jax_meabc import backend
 from jax_meabc.host_calls.workers import usable_cores
 from jax_meabc.host_calls.wrapper import unwrap_host_errors
 from jax_meabc.pytree import PyTree
-from jax_meabc.runtime.caches import stored_jit
-from jax_meabc.runtime.driver import in_current_x64_mode
 from jax_meabc.runtime.plan import is_debugging
+from jax_meabc.runtime.program import stored_jit
 from jax_meabc.tracing.traced_problem import calls_host
 
 # These are chosen.
 MAP_WIDTH = 512  # the rows in one call
 MAP_NUMBERS = 2**18  # or fewer, if they hold more numbers than this
+ACCELERATOR_FACTOR = 16  # on both, since a launch is cheaper by the row the more rows it has
 
 
 @stored_jit
@@ -32,7 +33,23 @@ def map_in_chunks(fn: Callable[..., PyTree], shared: PyTree, rows: PyTree, size:
     """
     count = len(jax.tree.leaves(rows)[0])
     on_host = any(map(calls_host, jax.tree.leaves(shared, is_leaf=callable)))
-    width = 1 if on_host or count == 1 else min(max(MAP_NUMBERS // max(size, 1), 1), MAP_WIDTH)
+    factor = 1 if backend.default_platform() == "cpu" else ACCELERATOR_FACTOR
+    width = min(max(factor * MAP_NUMBERS // max(size, 1), 1), factor * MAP_WIDTH)
+    width = 1 if on_host or count == 1 else width
+    is_threaded = factor == 1 and not (on_host or is_debugging())
+    while True:
+        try:
+            return _map_at_width(fn, shared, rows, width, is_threaded)
+        except jax.errors.JaxRuntimeError as error:
+            if width == 1 or not backend.is_out_of_memory(error):
+                raise
+            width = max(width // 4, 1)
+
+
+def _map_at_width(
+    fn: Callable[..., PyTree], shared: PyTree, rows: PyTree, width: int, is_threaded: bool
+) -> PyTree:
+    count = len(jax.tree.leaves(rows)[0])
 
     def map_chunk(first: int) -> PyTree:
         index = np.minimum(np.arange(first, first + width), count - 1)
@@ -42,9 +59,9 @@ def map_in_chunks(fn: Callable[..., PyTree], shared: PyTree, rows: PyTree, size:
 
     chunks = [map_chunk(0)]  # this one compiles
     firsts = range(width, count, width)
-    if on_host or is_debugging() or not firsts:
+    if not (is_threaded and firsts):
         chunks += map(map_chunk, firsts)
     else:
         with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
-            chunks += pool.map(in_current_x64_mode(map_chunk), firsts)
+            chunks += pool.map(backend.with_current_settings(map_chunk), firsts)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *chunks)

@@ -53,6 +53,10 @@ class Packing:
             groups[slot.vector].append(leaf.reshape(-1))
         return list(map(array_module(leaves).concatenate, groups))
 
+    def vectors_like(self) -> list[int]:
+        """Return a tree with the structure of what `pack` gives."""
+        return [0] * len(self._lengths)
+
     def pack_rows(self, batch: PyTree, num_rows: int) -> list[Vector]:
         """Return NumPy matrices with a row for each tree of the batch, and then rows of zeros."""
         matrices = [np.zeros((num_rows, size), dtype) for dtype, size in self._lengths.items()]

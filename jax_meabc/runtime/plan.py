@@ -1,9 +1,10 @@
 """Decide where the runs of a batch go: to which devices, how many at a time, and in what form."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -12,12 +13,15 @@ from jax.sharding import Mesh, Sharding
 from jax.typing import ArrayLike
 
 from jax_meabc import backend
+from jax_meabc.checks import MAX_EVALS
 from jax_meabc.colony import Colony
 from jax_meabc.host_calls.workers import usable_cores
 from jax_meabc.phases.phase import Branching
-from jax_meabc.pytree import PyTree, as_numpy, is_key
+from jax_meabc.pytree import PyTree, as_numpy, is_key, replace
 from jax_meabc.solver.job import Job
+from jax_meabc.storage.archives import PathLike
 from jax_meabc.tracing.inspection import largest_matrix
+from jax_meabc.tracing.traced_problem import calls_host
 
 RUN_AXIS = "runs"  # the mesh axis over which a chunk is split
 
@@ -27,16 +31,24 @@ RUN_AXIS = "runs"  # the mesh axis over which a chunk is split
 SEQUENTIAL_CHUNK_BYTES = 2**20
 MIN_SEQUENTIAL_WIDTH = 16
 MAX_SEQUENTIAL_WIDTH = 128
+# With fewer evaluations of a cheap objective in a chunk, the call costs as much as the work.
+MIN_CHUNK_EVALS = 40_000
 
 # A rule of thumb: a CPU vectorises up to this many runs, if each thread has enough of them, and
 # their functions multiply by a matrix with enough elements.
-MAX_VECTORIZED_WIDTH = 32
+MAX_CPU_LANES = 32
 MIN_VECTORIZED_RUNS = 8
 MIN_MATRIX_SIZE = 64
 
-# Limits on the states, args and `aux` that one device takes in a chunk, to bound its memory.
-MAX_CPU_CHUNK_BYTES = 2**22
-MAX_ACCELERATOR_CHUNK_BYTES = 2**27
+# These are chosen. First, the bytes of states, args and `aux` that a device works on at once.
+MAX_CPU_BYTES = 2**22
+MAX_ACCELERATOR_BYTES = 2**26
+MAX_ACCELERATOR_LANES = 2**14  # about a lane for each of a large card's arithmetic units
+POOL_FACTOR = 8  # it holds this many times those bytes, for the runs that wait for a lane
+# Then the memory for a program's temporaries: a fraction of the device's, and a limit for each of a
+# CPU's threads, which gains nothing from more.
+MEMORY_FRACTION = 0.25
+MAX_THREAD_MEMORY = 2**29
 
 # Up to this size a NumPy array is passed to a call as it is, which for a small one costs a
 # tenth of `device_put`.
@@ -54,22 +66,53 @@ def is_debugging() -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
+class Options:
+    """How to execute a batch. None of this changes the points that a run visits, rounding apart.
+
+    Attributes:
+        progress, keep_state, checkpoint, checkpoint_every: As for `run_batch`.
+        devices, workers, vectorize, max_seconds: As for `run_batch`.
+        watcher: It gets the `ResultBuffer` after each slice, and may raise.
+        meanwhile: Work for another thread to begin now, such as compiling a later step.
+        cycles: The most cycles in a slice, and so between two calls of `watcher` in a single run.
+        max_sequential_width: The most runs that a CPU takes in turn in one call.
+    """
+
+    progress: bool = False
+    keep_state: bool | None = None
+    checkpoint: PathLike | None = None
+    checkpoint_every: float = 0.0
+    devices: Sequence[jax.Device] | None = None
+    workers: int | None = None
+    vectorize: bool | None = None
+    max_seconds: float | None = None
+    watcher: Callable[..., None] | None = None
+    meanwhile: Callable[[], None] | None = None
+    cycles: int = MAX_EVALS
+    max_sequential_width: int = MAX_SEQUENTIAL_WIDTH
+
+
+@dataclasses.dataclass(frozen=True)
 class Plan:
     """The layout of a chunk. It is part of the key under which a compiled program is cached.
 
     Attributes:
         devices: The devices that share each chunk.
         width: The number of runs that each device takes.
-        vectorized: Whether a device advances its runs at once, and not one after another.
+        lanes: The most of them that it advances at once, or 0 if it takes them in turn.
+        memory: The bytes that the temporaries of those lanes may take.
+        for_accelerator: Whether the lanes' loop has the form that suits an accelerator.
         on_mesh: Whether the problem's data are spread over the caller's mesh. JAX then places
             everything.
-        packed: Whether `sequential_program` takes the runs, whose states then need no padding.
-            It does where one CPU takes them in turn, with no `host` function and no mesh.
+        packed: Whether the states travel packed, and so need no padding. They do where one CPU
+            takes the runs in turn, with no `host` function and no mesh.
     """
 
     devices: tuple[jax.Device, ...]
     width: int = 1
-    vectorized: bool = False
+    lanes: int = 0
+    memory: int = 0
+    for_accelerator: bool = False
     on_mesh: bool = False
     packed: bool = False
 
@@ -110,15 +153,33 @@ class Plan:
             return jax.device_put(tree, sharding)
         return jax.tree.map(functools.partial(_put_across_processes, sharding), tree)
 
-    def place_if_broadcast(self, leaf: np.ndarray | Array) -> Array | None:
-        """Place one chunk of a large array whose rows are all one row, as in empty states.
+    def split(self, num_runs: int, workers: int, budget: int) -> list[range]:
+        """Return the runs of each chunk, in sizes that let the threads end together."""
+        min_size = min(MIN_CHUNK_EVALS // max(budget, 1), math.ceil(num_runs / workers))
+        chunks = []
+        start = 0
+        while start < num_runs:
+            size = self.chunk_size
+            if self.lanes:  # equal chunks, as many for each thread
+                size = math.ceil(num_runs / (workers * math.ceil(num_runs / (workers * size))))
+            elif workers > 1:  # full chunks first, and smaller ones last
+                size = min(size, max(min_size, math.ceil((num_runs - start) / (2 * workers))))
+            chunks.append(range(start, min(start + size, num_runs)))
+            start += size
+        return chunks
 
-        Every chunk can then share it. Return None for any other array.
-        """
-        if len(self.devices) > 1 or not isinstance(leaf, np.ndarray) or leaf.strides[0] != 0:
-            return None
-        rows = np.broadcast_to(leaf[0], (self.chunk_size, *leaf.shape[1:]))
-        return self.place(rows, by_run=True) if rows.nbytes > SMALL_ARRAY_BYTES else None
+    def padded(self, batch: PyTree, runs: range) -> PyTree:
+        """Return the rows of these runs, and then copies of the last, to fill a chunk."""
+        if len(runs) == self.chunk_size:
+            return jax.tree.map(lambda leaf: leaf[runs.start : runs.stop], batch)
+        index = np.minimum(runs.start + np.arange(self.chunk_size), runs.stop - 1)
+        return jax.tree.map(lambda leaf: leaf[index], batch)
+
+    def padded_states(self, states: Colony, runs: range) -> Colony:
+        """Return the states of these runs, and then some that have no budget and do nothing."""
+        states = self.padded(states, runs)
+        is_run = np.arange(self.chunk_size) < len(runs)
+        return replace(states, budget=np.where(is_run, states.budget, 0))
 
     def fetch(self, tree: PyTree) -> PyTree:
         """Return the whole of a chunk's output, as NumPy arrays in every process."""
@@ -133,36 +194,25 @@ class Plan:
 
 
 def choose_plan(
-    job: Job,
-    args: PyTree,
-    states: Colony,
-    *,
-    aux_bytes: int,
-    mesh: Mesh,
-    devices: Sequence[jax.Device] | None,
-    workers: int | None,
-    vectorize: bool | None,
-    max_sequential_width: int,
+    job: Job, args: PyTree, states: Colony, aux: PyTree, mesh: Mesh, options: Options
 ) -> tuple[Plan, int]:
     """Return the layout of a chunk, and the number of threads that advance chunks.
 
-    Args:
-        job, args, states: The batch, with its runs on one leading axis.
-        aux_bytes: The size of one run's `aux`.
-        mesh: The caller's mesh, which may be empty.
-        devices, workers, vectorize: What the caller asked of `run_batch`, or None.
-        max_sequential_width: The most runs that a CPU takes in turn in one chunk.
+    `args`, `states` and `aux` have one leading axis of runs. `mesh` is the caller's, or empty.
     """
     if job.problem.on_mesh:  # type: ignore[attr-defined]
         return Plan((jax.devices()[0],), on_mesh=True), 1
 
     runs = len(states.nfev)
     on_host = job.on_host
-    devices = tuple(devices or _default_devices(mesh, only_one=on_host or runs == 1))
+    devices = tuple(options.devices or _default_devices(job, mesh, only_one=on_host or runs == 1))
     on_cpu = devices[0].platform == "cpu"
     on_one_cpu = on_cpu and len(devices) == 1
 
-    if not on_one_cpu or is_debugging():
+    for_accelerator = not on_cpu or backend.is_accelerator_chosen()
+
+    workers = options.workers
+    if not on_one_cpu or for_accelerator or is_debugging():
         workers = 1
     elif workers is None:
         workers = 1 if on_host else usable_cores()  # Python functions need not be thread-safe
@@ -170,21 +220,54 @@ def choose_plan(
     if jax.config.jax_disable_jit or (on_host and not _span_processes(devices)):
         return Plan(devices[:1]), workers
 
-    runs_per_worker = math.ceil(runs / (workers * len(devices)))
-    if on_host or vectorize is False:
-        vectorized = False
+    share = math.ceil(runs / (workers * len(devices)))
+    run_bytes = size_in_bytes((args, states, aux)) // runs
+    vectorize = options.vectorize
+    if vectorize is None:
+        vectorize = for_accelerator or _vectorizing_pays(job, args, share)
+    if vectorize and not on_host:
+        return _plan_lanes(devices, workers, share, run_bytes, for_accelerator), workers
+
+    width = SEQUENTIAL_CHUNK_BYTES // run_bytes
+    width = min(max(width, MIN_SEQUENTIAL_WIDTH), options.max_sequential_width)
+    if not on_one_cpu:  # or else the first device would get all the runs
+        width = min(width, _round_up(share))
+    width = max(min(width, MAX_CPU_BYTES // run_bytes), 1)
+    return Plan(devices, width, packed=on_one_cpu), workers
+
+
+def _plan_lanes(
+    devices: tuple[jax.Device, ...], workers: int, share: int, run_bytes: int, for_accelerator: bool
+) -> Plan:
+    """Return the plan in which each device or thread has lanes for its `share` of the runs."""
+    memory = int(MEMORY_FRACTION * backend.memory_of(devices[0]) / workers)
+    if for_accelerator:
+        max_runs = max(MAX_ACCELERATOR_BYTES // run_bytes, 1)
+        lanes = min(1 << round(math.log2(min(share, max_runs))), MAX_ACCELERATOR_LANES)
     else:
-        vectorized = bool(vectorize) or not on_cpu or _vectorizing_pays(job, args, runs_per_worker)
-    run_bytes = size_in_bytes((args, states)) // runs + aux_bytes
-    width = _choose_width(devices, runs_per_worker, run_bytes, vectorized, max_sequential_width)
-    return Plan(devices, width, vectorized, packed=on_one_cpu and not vectorized), workers
+        max_runs = max(MAX_CPU_BYTES // run_bytes, 1)
+        lanes = min(_round_up(share), MAX_CPU_LANES, max_runs)
+        memory = min(memory, MAX_THREAD_MEMORY)
+    # Padding waits for no lane, but it would leave the last of several devices without work.
+    width = _round_up(share, digits=1 if len(devices) == 1 else 4)
+    return Plan(devices, min(width, POOL_FACTOR * max_runs), lanes, memory, for_accelerator)
 
 
-def _default_devices(mesh: Mesh, only_one: bool) -> Sequence[jax.Device]:
+def _round_up(count: int, digits: int = 1) -> int:
+    """Return the next number with so many leading binary digits, so that few sizes compile."""
+    unit = 1 << max((count - 1).bit_length() - digits + 1, 0)
+    return -(-count // unit) * unit
+
+
+def _default_devices(job: Job, mesh: Mesh, only_one: bool) -> Sequence[jax.Device]:
     """Return the devices of the caller's mesh, or else JAX's default ones. `only_one` is local."""
     if not mesh.empty:
         return mesh.local_devices[:1] if only_one else list(mesh.devices.flat)
     default = jax.config.jax_default_device
+    if default is None and calls_host(job.problem.objective):
+        # Each round waits for Python, and is too small to repay a card's launches.
+        with contextlib.suppress(RuntimeError):  # the user may have left the CPU out
+            return jax.local_devices(backend="cpu")[:1]
     if default is None or isinstance(default, str):  # the name of a platform
         return jax.local_devices(backend=default)[:1] if only_one else jax.devices(default)
     return [default]
@@ -200,27 +283,6 @@ def _vectorizing_pays(job: Job, args: PyTree, runs_per_worker: int) -> bool:
     if any(isinstance(phase, Branching) and phase.branches for phase in job.algorithm.phases):
         return False  # `vmap` takes every branch for every run
     return args is None and largest_matrix(job.problem) >= MIN_MATRIX_SIZE
-
-
-def _choose_width(
-    devices: Sequence[jax.Device],
-    runs_per_worker: int,
-    run_bytes: int,
-    vectorized: bool,
-    max_sequential_width: int,
-) -> int:
-    """Return the number of runs that one device takes in a chunk."""
-    enough = 1 << (runs_per_worker - 1).bit_length()  # a power of two, so that few sizes compile
-    if devices[0].platform != "cpu":
-        return max(min(enough, MAX_ACCELERATOR_CHUNK_BYTES // run_bytes), 1)
-    if vectorized:
-        width = min(MAX_VECTORIZED_WIDTH, enough)
-    else:
-        width = SEQUENTIAL_CHUNK_BYTES // run_bytes
-        width = min(max(width, MIN_SEQUENTIAL_WIDTH), max_sequential_width)
-        if len(devices) > 1:  # or else the first device would get all the runs
-            width = min(width, enough)
-    return max(min(width, MAX_CPU_CHUNK_BYTES // run_bytes), 1)
 
 
 def _span_processes(devices: Sequence[jax.Device]) -> bool:

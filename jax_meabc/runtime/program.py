@@ -1,27 +1,23 @@
-"""Compile the loop for a chunk of runs, in the form that suits the devices, and cache it."""
+"""Look a compiled program up, load it, or compile it; and size its slices."""
 
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Sharding
 
 from jax_meabc import backend
 from jax_meabc.colony import Colony
-from jax_meabc.pytree import PyTree
-from jax_meabc.runtime.caches import PICKLED, LRUCache, executable_codec, load_or_make
+from jax_meabc.pytree import PyTree, T, is_traced
+from jax_meabc.runtime.caches import PICKLED, Codec, LRUCache, is_plain_call, load_or_make
 from jax_meabc.runtime.plan import RUN_AXIS, Plan, is_debugging
 from jax_meabc.solver.initialization import state_shapes
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.loop import advance, sequential_map
 from jax_meabc.solver.result import Result
-from jax_meabc.solver.summary import summarise
-from jax_meabc.tracing.inspection import suits_one_kernel
 
 # Short enough for Ctrl-C and progress to respond promptly, and long beside a call's millisecond.
 SLICE_SECONDS = 0.15
@@ -33,11 +29,11 @@ MAX_SLICE_SECONDS = 3.0
 Program = Callable[..., PyTree]  # a jitted or compiled function
 CycleCount = np.int32 | Array
 # From a chunk's args and states to its result, at most that many cycles later.
-Advance = Callable[[PyTree, Colony, CycleCount], Result]
+Advance = Callable[..., Result]
 
 
 @dataclasses.dataclass
-class SpeedEstimate:
+class Speed:
     """How fast a program goes, from which the cycles that fill a slice follow.
 
     Attributes:
@@ -48,12 +44,6 @@ class SpeedEstimate:
 
     cycles_per_second: float = 0.0
     slice_seconds: float = SLICE_SECONDS
-
-    @classmethod
-    def on_cpu(cls, program: Program) -> "SpeedEstimate":
-        """Return the estimate for a compiled program that has not yet run."""
-        seconds = SLICE_SECONDS_PER_BYTE * backend.temporary_bytes(program)
-        return cls(slice_seconds=min(max(seconds, SLICE_SECONDS), MAX_SLICE_SECONDS))
 
     def cycles_per_slice(self, sequential_runs: int) -> float:
         """Return how many cycles each of these runs can make, if they share one slice."""
@@ -68,8 +58,109 @@ class SpeedEstimate:
             self.cycles_per_second = cycles / seconds
 
 
-programs = LRUCache()
+_loops = LRUCache()
 _layouts = LRUCache()
+
+
+def find_program(
+    name: Hashable,
+    inputs: tuple[PyTree, ...],
+    compile_anew: Callable[[], Program],
+    devices: Sequence[jax.Device] | None,
+    takes: tuple[PyTree, ...] | None = None,
+    cache: LRUCache = _loops,
+) -> tuple[Program, Speed]:
+    """Return a program from memory, or else from the folder, or else compile and store it.
+
+    Args:
+        name, inputs: It is found by its name, and by the structure and the types of the inputs.
+        devices: Those that it runs on, or None if it must not be stored, as with callbacks.
+        takes: Trees like its arguments, if those are not the `inputs` themselves.
+        cache: Where it is kept in memory, with its speed as last measured.
+    """
+
+    def make(key: Hashable) -> tuple[Program, Speed]:
+        if devices is None:
+            return compile_anew(), Speed()
+        load = functools.partial(backend.load_executable, inputs=takes or inputs, devices=devices)
+        codec: Codec = Codec(backend.dump_executable, load)
+        program = load_or_make(key, compile_anew, codec)
+        fresh_bytes = backend.temporary_bytes(program) if devices[0].platform == "cpu" else 0
+        seconds = min(max(SLICE_SECONDS_PER_BYTE * fresh_bytes, SLICE_SECONDS), MAX_SLICE_SECONDS)
+        return program, Speed(slice_seconds=seconds)
+
+    return cache.get_or_make(name, inputs, make)
+
+
+def compile_program(
+    plan: Plan,
+    function: Program,
+    inputs: tuple[PyTree, ...],
+    by_run: tuple[bool, ...] | None,
+    as_one_kernel: bool = False,
+) -> Program:
+    """Compile a function for the plan's devices, as one CPU kernel if that is asked and XLA can.
+
+    `by_run` says which inputs the devices split between them, as they do all outputs. It is None
+    for a function of one device. Only a debugging mode gets a plain `jit`.
+    """
+    by_run = by_run or (False,) * len(inputs)
+
+    def jit(function: Program, **options: PyTree) -> jax.stages.Wrapped:
+        if len(plan.devices) > 1:
+            split = jax.P(RUN_AXIS)
+            in_specs = tuple(split if is_split else jax.P() for is_split in by_run)
+            function = jax.shard_map(
+                function, mesh=plan.mesh, in_specs=in_specs, out_specs=split, check_vma=False
+            )
+        shardings = tuple(map(plan.sharding, by_run))
+        return jax.jit(
+            function, in_shardings=shardings, out_shardings=plan.sharding(True), **options
+        )
+
+    if is_debugging():
+        return jit(function)
+    if as_one_kernel:
+        jitted = jit(backend.as_one_kernel(function), compiler_options=backend.one_kernel_options())
+        # XLA refuses some objectives, and may drop an option. Either costs only speed.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return jitted.lower(*inputs).compile()
+    return jit(function).lower(*inputs).compile()
+
+
+def stored_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """Return the function under `jax.jit`, with its programs for the default device stored.
+
+    `function` must be at the top level of its module, so that its name tells it from all others.
+    """
+    jitted = jax.jit(function)
+    cache = LRUCache()
+
+    @functools.wraps(function)
+    def call(*inputs: PyTree) -> T:
+        if is_traced(inputs) or backend.is_staging() or not is_plain_call():
+            return jitted(*inputs)
+        device = jax.local_devices()[0]
+        if not _runs_on(device, inputs):
+            return jitted(*inputs)
+        # The outputs are committed to the device if any input is.
+        is_committed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(inputs))
+        name = (function.__module__, function.__qualname__, device, is_committed)
+        program, _ = find_program(
+            name, inputs, lambda: jitted.lower(*inputs).compile(), [device], cache=cache
+        )
+        return program(*inputs)
+
+    return call
+
+
+def _runs_on(device: jax.Device, inputs: PyTree) -> bool:
+    """Return whether `jit` would choose this device, which is JAX's first."""
+    if jax.config.jax_default_device is not None:
+        return False
+    sharding = backend.on_one_device(device)
+    leaves = jax.tree.leaves(inputs)
+    return all(leaf.sharding == sharding for leaf in leaves if isinstance(leaf, jax.Array))
 
 
 def cached_layout(job: Job, marks: int) -> Colony:
@@ -79,84 +170,3 @@ def cached_layout(job: Job, marks: int) -> Colony:
         return load_or_make(key, lambda: state_shapes(job, marks), PICKLED)
 
     return _layouts.get_or_make(("layout", marks), job.anonymous, make)
-
-
-def compile_program(
-    function: Program,
-    inputs: tuple[PyTree, ...],
-    *,
-    as_one_kernel: bool,
-    in_shardings: Sharding | tuple[Sharding | None, ...] | None,
-    out_shardings: Sharding | None,
-    shard: Callable[[Program], Program] = lambda function: function,
-) -> Program:
-    """Compile `shard(function)` for `inputs`, as one CPU kernel if that is asked and XLA can.
-
-    It is compiled now, because the threads that call it do not inherit the caller's settings. Only
-    a debugging mode gets a plain `jit`.
-    """
-    jit = functools.partial(jax.jit, in_shardings=in_shardings, out_shardings=out_shardings)
-    if is_debugging():
-        return jit(shard(function))
-    if as_one_kernel:
-        options = backend.one_kernel_options()
-        jitted = jit(shard(backend.as_one_kernel(function)), compiler_options=options)
-        # XLA refuses some objectives, and may drop an option. Either costs only speed.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return jitted.lower(*inputs).compile()
-    return jit(shard(function)).lower(*inputs).compile()
-
-
-def chunk_program(
-    plan: Plan, job: Job, args: PyTree, states: Colony, cycles: CycleCount
-) -> tuple[Program, SpeedEstimate]:
-    """Return the program that advances such a chunk, and its speed as last measured.
-
-    It maps `(job, args, states, cycles)` to a `Result`. With `plan.on_mesh` it is only jitted.
-    """
-    inputs = (job, args, states, cycles)
-
-    def make(key: Hashable) -> tuple[Program, SpeedEstimate]:
-        compile_anew = functools.partial(_make_chunk_program, plan, job, inputs)
-        if plan.on_mesh or job.on_host:
-            return compile_anew(), SpeedEstimate()
-        codec = executable_codec(inputs, plan.devices)
-        return load_or_make(key, compile_anew, codec), SpeedEstimate()
-
-    return programs.get_or_make(("chunk", plan), inputs, make)
-
-
-def _make_chunk_program(plan: Plan, job: Job, inputs: tuple[PyTree, ...]) -> Program:
-    """Map one run's loop over the runs of a device, and then over the devices."""
-    map_over_runs = jax.vmap if plan.vectorized else sequential_map
-
-    @backend.platform_mode(accelerator=plan.vectorized and not plan.on_cpu)
-    def advance_chunk(job: Job, args: PyTree, states: Colony, cycles: Array) -> Result:
-        def advance_run(args: PyTree, state: Colony) -> Result:
-            run_job = job.with_args(args)
-            return summarise(run_job, advance(run_job, state, cycles))
-
-        return map_over_runs(advance_run)(args, states)
-
-    def map_over_devices(function: Program) -> Program:
-        if len(plan.devices) == 1:
-            return function
-        split = jax.P(RUN_AXIS)
-        in_specs = (jax.P(), split, split, jax.P())
-        return jax.shard_map(
-            function, mesh=plan.mesh, in_specs=in_specs, out_specs=split, check_vma=False
-        )
-
-    if plan.on_mesh:
-        return jax.jit(advance_chunk)
-    replicated = plan.sharding(by_run=False)
-    by_run = plan.sharding(by_run=True)
-    is_sequential_jax = not plan.vectorized and not job.on_host
-    return compile_program(
-        advance_chunk,
-        inputs,
-        as_one_kernel=plan.on_cpu and is_sequential_jax and suits_one_kernel(job.problem),
-        in_shardings=(replicated, by_run, by_run, replicated),
-        out_shardings=by_run,
-        shard=map_over_devices,
-    )

@@ -2,17 +2,17 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from jax_meabc.runtime.driver import Callback
 from jax_meabc.runtime.program import SLICE_SECONDS
-from jax_meabc.runtime.result_buffer import ResultBuffer
+from jax_meabc.runtime.result_buffer import Callback, ResultBuffer
 from jax_meabc.solver.result import Result, Status
 
 BAR_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+DELAY_SECONDS = 2.0  # chosen: of work, before a bar that nobody asked for appears
 
 
 @contextlib.contextmanager
@@ -31,6 +31,31 @@ def progress_bar(results: ResultBuffer, budget: int) -> Iterator[Callback]:
             yield redraw_if_due
         finally:
             _draw(bar, results.rows, budget)
+
+
+@contextlib.contextmanager
+def finished_bar(
+    total: int, unit: str, is_shown: bool | None
+) -> Iterator[Callable[[int, ResultBuffer], None]]:
+    """Count the runs that have ended, over several batches. With None, only long work shows it.
+
+    This yields a function of the number of runs before the present batch, and of its results.
+    """
+    bars: list[tqdm] = []
+
+    def show(first: int, results: ResultBuffer) -> None:
+        if is_shown is False or (is_shown is None and total == 1):
+            return
+        if not bars:  # only now, so that compiling does not count as long work
+            delay = 0 if is_shown else DELAY_SECONDS
+            bars.append(tqdm(total=total, unit=unit, delay=delay, dynamic_ncols=True))
+        bars[0].update(first + np.count_nonzero(results.rows.status != Status.RUNNING) - bars[0].n)
+
+    try:
+        yield show
+    finally:
+        for bar in bars:
+            bar.close()
 
 
 def _draw(bar: tqdm, rows: Result, budget: int) -> None:

@@ -1,6 +1,7 @@
 """Hold the results of a batch, which are filled in as its chunks advance."""
 
 import threading
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jax_meabc.pytree import PyTree, replace
 from jax_meabc.runtime.plan import size_in_bytes
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.result import Front, Result, Status, missing_value
+from jax_meabc.solver.summary import aux_at
 
 SCALARS_PER_RESULT = 4  # about the room that a result's counters, value and status take, in floats
 GIB = 2**30
@@ -39,11 +41,11 @@ class ResultBuffer:
     """One row for each run, in NumPy. A run that has not been reached is NaN and `RUNNING`.
 
     Attributes:
-        rows: The results so far, which other threads may be writing to.
+        rows: The results so far, which other threads may be writing to. Its states may lag.
         paid: The number of points at which a `host` objective has been evaluated.
     """
 
-    def __init__(self, job: Job, states: Colony, keep_state: bool, aux_types: PyTree) -> None:
+    def __init__(self, job: Job, states: Colony, keep_state: bool) -> None:
         problem = job.problem
         runs = len(states.nfev)
         marks = 0 if states.history is None else states.history.shape[1]
@@ -62,6 +64,9 @@ class ResultBuffer:
         def full(value: np.int32 | bool) -> PyTree:
             return np.full(runs, value)
 
+        aux_types = None
+        if problem.has_aux and not job.has_host_aux:
+            aux_types = jax.eval_shape(lambda job, x: aux_at(job.task, x), job, problem._point)
         front = None
         if size := job.front_size:
             front = Front(blank_points(size), nans(size, problem.objectives), full(np.int32(0)))
@@ -82,19 +87,43 @@ class ResultBuffer:
         )
         self.paid = 0
         self._lock = threading.Lock()
+        self._unfetched: dict[range, Callable[[], Colony]] = {}
 
-    def select_stored(self, result: Result) -> Result:
-        """Return the part of a chunk's result that the buffer stores, and so is worth fetching."""
-        return replace(result, state=None) if self.rows.state is None else result
-
-    def write(self, runs: range, result: Result) -> None:
-        """Store the leading rows of a chunk's result as those of `runs`. The rest is padding."""
+    def write(
+        self, runs: range, result: Result, fetch_states: Callable[[], Colony], may_wait: bool
+    ) -> None:
+        """Store a chunk's results, and its states if those are kept: now, or once they are read."""
         with self._lock:
-            columns = jax.tree.leaves(self.rows)
-            for column, new in zip(columns, jax.tree.leaves(result), strict=True):
-                column[runs.start : runs.stop] = new[: len(runs)]
+            _write_rows(replace(self.rows, state=None), runs, result)
+            if self.rows.state is not None and may_wait:
+                self._unfetched[runs] = fetch_states
+            elif self.rows.state is not None:
+                self._unfetched.pop(runs, None)
+                _write_rows(self.rows.state, runs, fetch_states())
+
+    def collect(self, with_states: bool) -> Result:
+        """Return the rows, once no thread writes to them any more."""
+        if not with_states:
+            return replace(self.rows, state=None)
+        self._fetch_states()
+        return self.rows
 
     def copy_states(self) -> Colony:
-        """Return a copy of the states, in which none is half written."""
+        """Return a copy of the latest states, in which none is half written."""
         with self._lock:
+            self._fetch_states()
             return jax.tree.map(np.array, self.rows.state)
+
+    def _fetch_states(self) -> None:
+        while self._unfetched:
+            runs, fetch_states = self._unfetched.popitem()
+            _write_rows(self.rows.state, runs, fetch_states())
+
+
+Callback = Callable[[ResultBuffer], None]  # gets the results so far
+
+
+def _write_rows(batch: PyTree, runs: range, chunk: PyTree) -> None:
+    """Store the leading rows of a chunk as those of `runs`. The rest is padding."""
+    for column, new in zip(jax.tree.leaves(batch), jax.tree.leaves(chunk), strict=True):
+        column[runs.start : runs.stop] = new[: len(runs)]

@@ -13,7 +13,6 @@ and all that changes hands in a round travels as one vector of the problem's dty
 """
 
 import functools
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -24,10 +23,9 @@ from jax import Array, lax
 from jax_meabc import backend
 from jax_meabc.colony import Colony
 from jax_meabc.pytree import PyTree, replace
-from jax_meabc.runtime.caches import executable_codec, load_or_make
 from jax_meabc.runtime.packing import Packing, Vector
 from jax_meabc.runtime.plan import Plan
-from jax_meabc.runtime.program import Program, compile_program, programs
+from jax_meabc.runtime.program import compile_program, find_program
 from jax_meabc.searches.blocks import round_width_for
 from jax_meabc.solver import rounds
 from jax_meabc.solver.initialization import init_if_empty
@@ -82,20 +80,19 @@ class RoundProgram:
         sharding = plan.sharding(by_run=False)
         self._packed_job = jax.device_put(self._job_packing.pack(job_without_args), sharding)
 
-        def make(key: Hashable) -> Program:
-            packed_state = self._state_packing.pack(state)
-            inputs = (self._packed_job, job.problem.args, packed_state, self._first_message)
-            compile_anew = functools.partial(
-                compile_program,
-                self._tell_and_ask,
-                inputs,
-                as_one_kernel=plan.on_cpu and not job.jax_functions,
-                in_shardings=sharding,
-                out_shardings=sharding,
-            )
-            return load_or_make(key, compile_anew, executable_codec(inputs, plan.devices))
-
-        self._program = programs.get_or_make(("rounds", plan), (job, state), make)
+        inputs = (
+            self._packed_job,
+            job.problem.args,
+            self._state_packing.pack(state),
+            self._first_message,
+        )
+        as_one_kernel = plan.on_cpu and not job.jax_functions
+        compile_anew = functools.partial(
+            compile_program, plan, self._tell_and_ask, inputs, None, as_one_kernel
+        )
+        self._program, _ = find_program(
+            ("rounds", plan), (job, state), compile_anew, plan.devices, inputs
+        )
 
     def start(self, args: PyTree, state: Colony) -> tuple[PackedState, Proposal]:
         """Initialise the run if its state is empty, and return the points that wait."""

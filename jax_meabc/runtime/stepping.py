@@ -15,7 +15,7 @@ from jax_meabc.colony import Colony
 from jax_meabc.model.arrays import warn_of_lossy_values
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, is_traced, plain_types, replace
-from jax_meabc.runtime.caches import stored_jit
+from jax_meabc.runtime.program import stored_jit
 from jax_meabc.searches.blocks import block_size_for, round_width, round_width_for
 from jax_meabc.searches.traits import uses_autodiff
 from jax_meabc.solver import keys, rounds

@@ -1,6 +1,7 @@
 """Tell a sum of squares that has underflowed from that of an exact fit."""
 
 import warnings
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -8,28 +9,28 @@ import numpy as np
 from jax_meabc.colony import Colony
 from jax_meabc.model.arrays import X64_CURE
 from jax_meabc.solver.job import Job
+from jax_meabc.solver.result import Result
 
 # Two points are far apart if they differ by this fraction of some variable's range.
 FAR_FRACTION = 0.01
 
 
-def may_have_underflowed(value: np.ndarray) -> np.ndarray:
-    """Return where a sum of squares is so small that terms flushed to 0 could matter to it."""
-    finfo = np.finfo(value.dtype)
-    return value < finfo.tiny / finfo.eps
-
-
-def warn_of_underflow(job: Job, states: Colony, suspects: np.ndarray) -> None:
-    """Warn if, in a suspect run of a batch, a source far from the best point is tiny as well.
+def warn_of_underflow(job: Job, result: Result, fetch_states: Callable[[], Colony]) -> None:
+    """Warn if a fit ended with a tiny value, and a source far from its point is tiny as well.
 
     This is a heuristic. An exact fit has a tiny value at its solution alone, whereas data that
     are too small for the dtype give tiny values over a whole region. So does a problem with a
     whole region of exact solutions, which in float32 can be mistaken for underflow.
     """
+    finfo = np.finfo(result.fun.dtype)
+    # Only below this could terms that are flushed to 0 matter to the sum.
+    suspects = result.success & (result.fun < finfo.tiny / finfo.eps)
+    if not suspects.any():
+        return
+    states = fetch_states()
     value = states.sources.value[suspects]
     x = states.sources.x[suspects]
     best = states.best.x[suspects][:, None]
-    finfo = np.finfo(value.dtype)
     # Far from the solution the value is larger, so the threshold is 1/ε above that for `best`.
     is_tiny = value < finfo.tiny / finfo.eps**2
     if value.dtype == np.float64:  # no data are that small, so 0 is one of many exact solutions

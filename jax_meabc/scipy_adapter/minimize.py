@@ -12,7 +12,7 @@ from jax_meabc.algorithms import Algorithm, meabc_plus
 from jax_meabc.api import solve
 from jax_meabc.model.problem import Function
 from jax_meabc.pytree import as_numpy
-from jax_meabc.runtime.batch import Options
+from jax_meabc.runtime import Options, return_or_raise
 from jax_meabc.scipy_adapter import options
 from jax_meabc.scipy_adapter.arguments import accept_scipy_calls
 from jax_meabc.scipy_adapter.constraints import SciPyConstraint, convert_constraints
@@ -120,10 +120,11 @@ def minimize(
 
         reporter = Reporter(range_constraints, budget, callback, disp)
         run_options = Options(watcher=reporter, cycles=1 if callback or disp else checks.MAX_EVALS)
-        try:
-            result = reporter.convert(solve(job, key, None, starts, budget, 0, run_options))
-        except StoppedError as stop:  # to which `solve` has attached the result so far
-            result = reporter.convert(vars(stop)["result"])
+        found, error = solve(job, key, None, starts, budget, 0, run_options)
+        if error is not None and not isinstance(error, StoppedError):
+            return_or_raise(found, error)
+        result = reporter.convert(found)
+        if error is not None:
             result.update(
                 success=False, status=int(Status.RUNNING), message="the callback asked to stop"
             )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jax_meabc.runtime.result_buffer import ResultBuffer
+from jax_meabc.runtime import ResultBuffer
 from jax_meabc.scipy_adapter.arguments import get_parameter_names
 from jax_meabc.scipy_adapter.constraints import RangeConstraint
 from jax_meabc.scipy_adapter.problem import UNDEFINED_VALUE

@@ -117,6 +117,11 @@ class Job:
         """Whether any of the problem's functions runs in Python."""
         return any(map(calls_host, functions(self.problem)))
 
+    @property
+    def has_host_aux(self) -> bool:
+        """Whether the objective returns an `aux` from Python, which may be any object."""
+        return self.problem.has_aux and isinstance(self.problem.objective, Host)
+
     def until_agreed(self, relative: float, absolute: float) -> "Job":
         """Return the job set to end when restarts agree. Its cheapest restarts then come first."""
 

@@ -22,9 +22,24 @@ CYCLES_PER_TEST = 16
 def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
     """Initialise the run if need be, and go on until it ends or has made `cycles` more."""
     colony = init_if_empty(job, colony)
+    goes_on, one_step, many_steps = _loop_parts(job, colony.nit, cycles)
+    return lax.while_loop(goes_on, many_steps if backend.is_for_accelerator() else one_step, colony)
+
+
+def advance_briefly(job: Job, colony: Colony, cycles: Array) -> Colony:
+    """Advance an initialised run by `cycles`. On an accelerator, those are `CYCLES_PER_TEST`."""
+    goes_on, one_step, many_steps = _loop_parts(job, colony.nit, cycles)
+    if backend.is_for_accelerator():
+        return many_steps(colony)
+    return lax.while_loop(goes_on, one_step, colony)
+
+
+def _loop_parts(
+    job: Job, first_cycle: Array, cycles: Array
+) -> tuple[Callable[[Colony], Array], Callable[[Colony], Colony], Callable[[Colony], Colony]]:
+    """Return the loop's test, and its bodies for a CPU and for an accelerator."""
     task = job.task_with_derivatives()
     search = job.algorithm.search
-    first_cycle = colony.nit
     on_accelerator = backend.is_for_accelerator()
 
     def goes_on(colony: Colony) -> Array:
@@ -46,7 +61,7 @@ def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
 
         return lax.fori_loop(0, count, body, colony)
 
-    return lax.while_loop(goes_on, many_steps if on_accelerator else one_step, colony)
+    return goes_on, one_step, many_steps
 
 
 def sequential_map(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

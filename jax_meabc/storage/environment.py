@@ -12,6 +12,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from jax_meabc import backend
 from jax_meabc.host_calls.workers import usable_cores
 
 FLAG_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "TF_XLA_FLAGS")
@@ -58,9 +59,10 @@ def _describe_processor() -> str | None:
 def describe_environment() -> str | None:
     """Return our source, the versions, the settings and the processor; None if one is unknown."""
     processor = _describe_processor()
-    if _SOURCE is None or processor is None:
+    accelerators = backend.describe_accelerators()
+    if _SOURCE is None or processor is None or accelerators is None:
         return None
     versions = (sys.version, np.__version__, jax.__version__, jaxlib.__version__)
     settings = (sorted(jax.config.values.items()), _FIRST_FLAGS, _read_flags())
-    machine = (platform.machine(), processor, usable_cores(), jax.default_backend())
+    machine = (platform.machine(), processor, usable_cores(), jax.default_backend(), accelerators)
     return repr((_SOURCE, versions, settings, machine))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.packers import MIN_SKETCH_SIZE
+from jax_meabc.pytree import merge_batch_axes, split_batch_axes
 from jax_meabc.solver import rounds
 from jax_meabc.solver.initialization import init_colony_jit
 from jax_meabc.solver.job import Job
@@ -81,11 +82,8 @@ def propose_first_blocks(states: Colony, job: Job) -> Colony:
     if job.algorithm.search is None:
         return states
     batch = states.nfev.shape
-    rows = jax.tree.map(
-        lambda leaf: leaf.reshape(states.nfev.size, *leaf.shape[len(batch) :]), states
-    )
-    rows = jax.device_get(_propose_for_each(job, rows))
-    return jax.tree.map(lambda leaf: np.reshape(leaf, batch + leaf.shape[1:]), rows)
+    rows = _propose_for_each(job, merge_batch_axes(states, batch))
+    return split_batch_axes(jax.device_get(rows), batch)
 
 
 @jax.jit

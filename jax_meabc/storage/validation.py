@@ -13,12 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_meabc.backend import as_host_arrays
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.problem import Problem
 from jax_meabc.phases.phase import parts
-from jax_meabc.pytree import PyTree, replace
+from jax_meabc.pytree import PyTree, merge_batch_axes, replace
 from jax_meabc.searches.gradient import Gradient
 from jax_meabc.searches.optax_adapter import reference_trajectory
 from jax_meabc.solver import audit
@@ -60,16 +61,10 @@ def audit_states(job: Job, args: PyTree, states: Colony) -> audit.Verdict:
 
     The batch may have any shape, and the answer has one axis of runs.
     """
-    num_batch_axes = states.nfev.ndim
-
-    def flatten_batch_axes(leaf: ArrayLike) -> np.ndarray | Array:
-        array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
-        return array.reshape(-1, *array.shape[num_batch_axes:])
-
     states = replace(states, history=None)
     if job.problem.objectives == 1:  # the audit reads the memory only for a front
         states = replace(states, memory={})
-    args, states = jax.tree.map(flatten_batch_axes, (args, states))
+    args, states = merge_batch_axes(as_host_arrays((args, states)), states.nfev.shape)
     return jax.device_get(_audit_runs(job.anonymous, args, states))
 
 

@@ -1,5 +1,6 @@
 """A problem whose functions have been traced, so that compiled code can be looked up by it."""
 
+import contextlib
 import functools
 import itertools
 import warnings
@@ -167,12 +168,14 @@ def trace_problem(
     # Try without the caller's mesh first, so that the runs can have the devices to themselves.
     # Functions that use sharded data then fail, or are found to close over it.
     mesh = jax.sharding.get_abstract_mesh()
+    precision = backend.full_precision if problem.least_squares else contextlib.nullcontext
     try:
-        with backend.away_from_mesh():
+        with backend.away_from_mesh(), precision():
             traced = _trace_functions(problem, differentiated, aux, on_mesh=False)
         if not backend.is_partitioned(functions(traced)):
             return traced
     except Exception:
         if mesh.empty:
             raise
-    return _trace_functions(problem, differentiated, aux, on_mesh=True)
+    with precision():
+        return _trace_functions(problem, differentiated, aux, on_mesh=True)

@@ -9,9 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_meabc.backend import is_staging
+from jax_meabc.backend import as_host_arrays, is_staging
 from jax_meabc.model.problem import Problem, checked_args
-from jax_meabc.pytree import Leaf, PyTree, array_module, is_key, is_traced, plain_types, replace
+from jax_meabc.pytree import (
+    PyTree,
+    is_traced,
+    merge_batch_axes,
+    plain_types,
+    replace,
+    split_batch_axes,
+)
 from jax_meabc.solver.result import Result
 from jax_meabc.tracing.traced_problem import calls_host, constraints, trace_problem
 from jax_meabc.uncertainty.host_objective import estimate_on_host
@@ -49,11 +56,9 @@ def covariance(
         problem = replace(problem, args=args)
         args = None
 
-    def flatten(leaf: Leaf) -> Leaf:
-        leaf = leaf if is_key(leaf) else array_module(leaf).asarray(leaf)
-        return leaf.reshape(math.prod(batch_shape), *leaf.shape[len(batch_shape) :])
-
-    rows = jax.tree.map(flatten, (result.x, result.fun, args))
+    inputs = (result.x, result.fun, args)
+    arrays = jax.tree.map(jnp.asarray, inputs) if is_traced(inputs) else as_host_arrays(inputs)
+    rows = merge_batch_axes(arrays, batch_shape)
 
     def read_fit(index: int) -> tuple[Problem, PyTree, Array]:
         point, fun, own_args = jax.tree.map(operator.itemgetter(index), rows)
@@ -89,7 +94,7 @@ def covariance(
             RuntimeWarning,
             stacklevel=2,
         )
-    return jnp.asarray(estimate.matrix.reshape(batch_shape + estimate.matrix.shape[1:]))
+    return jnp.asarray(split_batch_axes(estimate.matrix, batch_shape))
 
 
 def _jacobian_size(problem: Problem) -> int:

@@ -65,7 +65,7 @@ class Indicators(NamedTuple):
         def learn_row(weights: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
             candidate, change, gain = row
             error = change - (take(weights, candidate) - take(weights, source)).sum()
-            steps = jnp.where(candidate != source, gain * error, 0)
+            steps = jnp.where(candidate != source, gain * error, 0)  # equal, as `add_at` needs
             return add_at(add_at(weights, candidate, steps), source, -steps), None
 
         return Indicators(lax.scan(learn_row, self.weights, (features[1:], changes, gains))[0])

@@ -37,7 +37,7 @@ class Visited(NamedTuple):
 
     def add(self, hashes: Array) -> "Visited":
         """Return the table with these hashes."""
-        return Visited(set_at(self.table, _slots(hashes), hashes))
+        return Visited(set_at(self.table, _slots(hashes), hashes, may_repeat=True))
 
 
 def _slots(hashes: Array) -> Array:
