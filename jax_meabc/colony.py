@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jax_meabc.aliases import alias
 from jax_meabc.backend import materialize, set_row
 from jax_meabc.evaluation.points import Points, argbest, better
 from jax_meabc.evaluation.task import NOISE_KEYS, Task
@@ -141,6 +142,11 @@ class Colony:
     def remember(self, **entries: PyTree) -> "Colony":
         """Store in `memory` what a phase needs in a later cycle."""
         return replace(self, memory=self.memory | entries)
+
+    # The names of earlier releases.
+    noted = alias(update_best)
+    charge = alias(count_evals)
+    leader = alias("best_index")
 
 
 def feasible_value(colony: Colony) -> Leaf:

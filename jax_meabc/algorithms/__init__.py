@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 from jax_meabc.algorithms.algorithm import Algorithm
 from jax_meabc.algorithms.comparators import abc, bsfabc, gabc, hjabc, mabc, oblfabc, sflsde
-from jax_meabc.algorithms.least_squares import levenberg_marquardt
 from jax_meabc.algorithms.memetic import meabc, meabc_plus
-from jax_meabc.algorithms.pareto import meabc_pareto
+from jax_meabc.algorithms.specialised import levenberg_marquardt, meabc_pareto
 
 __all__ = [
     "PAPER",

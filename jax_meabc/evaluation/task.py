@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jax_meabc.aliases import alias
 from jax_meabc.backend import materialize
 from jax_meabc.backend.jaxprs import walk_equations
 from jax_meabc.evaluation.foreign_arrays import checked_call
@@ -379,6 +380,10 @@ class Task:
     def _call(self, fn: Function, point: PyTree, *key: Array) -> PyTree:
         """Return `fn(point, args, key)`, without `args` or `key` if there is none."""
         return checked_call(fn, point, *self._shared_args, *key)
+
+    # The names of earlier releases.
+    residuals = alias(constraint_values)
+    digests = alias(packers)
 
 
 def _fetch_from_host(

@@ -25,7 +25,7 @@ from jax_meabc.fitting.numpy_model import plain_call
 from jax_meabc.fitting.objective import Objective
 from jax_meabc.fitting.parameters import (
     BoundsLike,
-    Parameters,
+    FitParameters,
     StartLike,
     checked_parameters,
     checked_starts,
@@ -200,7 +200,7 @@ def _callers_dtype(ydata: Leaf, chosen: DTypeLike | None) -> np.dtype:
     return np.dtype(chosen)
 
 
-def _check_size(data: Data, parameters: Parameters) -> None:
+def _check_size(data: Data, parameters: FitParameters) -> None:
     """Refuse more fits, or larger results, than can be held."""
     num_fits = math.prod(data.batch_shape)
     count = len(parameters.names)
@@ -219,7 +219,7 @@ def _check_size(data: Data, parameters: Parameters) -> None:
         )
 
 
-def _try_each_start(model: Model, parameters: Parameters, data: Data, starts: AnyArray) -> None:
+def _try_each_start(model: Model, parameters: FitParameters, data: Data, starts: AnyArray) -> None:
     """Call a Python model at each fit's own start, where an error is not to be skipped."""
     if not is_traced(data, parameters):
         for index in np.ndindex(data.batch_shape):

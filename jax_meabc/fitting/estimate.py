@@ -14,7 +14,7 @@ from jax_meabc.fitting.data import Observations
 from jax_meabc.fitting.linear_model import LinearModel, refine
 from jax_meabc.fitting.losses import Poisson
 from jax_meabc.fitting.objective import Objective
-from jax_meabc.fitting.parameters import Parameters
+from jax_meabc.fitting.parameters import FitParameters
 from jax_meabc.pytree import Leaf
 from jax_meabc.solver.result import Status
 from jax_meabc.uncertainty.matrix import fill_variables
@@ -96,7 +96,7 @@ def estimate(
     return found, success & (may_have_stalled | ~model.has_derivatives)
 
 
-def _with_fixed(array: Array, parameters: Parameters) -> Array:
+def _with_fixed(array: Array, parameters: FitParameters) -> Array:
     """Widen each axis from the free parameters to all, with zeros for the fixed ones."""
     is_free = np.array(parameters.is_free)
     index = np.where(is_free, np.cumsum(is_free), 0)

@@ -14,7 +14,7 @@ from jax_meabc.fitting.curves import Row, curve_and_stderr_at, curve_at, student
 from jax_meabc.fitting.data import Data
 from jax_meabc.fitting.estimate import Estimate
 from jax_meabc.fitting.model import bind_model
-from jax_meabc.fitting.parameters import Parameters, trial_points
+from jax_meabc.fitting.parameters import FitParameters, trial_points
 from jax_meabc.fitting.predictors import as_floats
 from jax_meabc.pytree import (
     AnyArray,
@@ -66,7 +66,7 @@ class Fit:
     nfev: AnyArray
     _root: AnyArray  # R, with RᵀR = pcov
     _data: Data
-    _parameters: Parameters
+    _parameters: FitParameters
     _model: Callable[..., Leaf] = static()
     _is_absolute: bool = static()
 

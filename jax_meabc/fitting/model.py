@@ -13,7 +13,7 @@ from jax import Array
 from jax_meabc import backend
 from jax_meabc.evaluation.host import Host
 from jax_meabc.fitting import numpy_model
-from jax_meabc.fitting.parameters import Parameters
+from jax_meabc.fitting.parameters import FitParameters
 from jax_meabc.fitting.predictors import Predictors, as_floats
 from jax_meabc.host_calls.wrapper import host
 from jax_meabc.pytree import AnyArray, Leaf, array_module, is_traced, plain_types
@@ -51,7 +51,7 @@ class Model(NamedTuple):
 
 def bind_model(
     f: Callable[..., Leaf],
-    parameters: Parameters,
+    parameters: FitParameters,
     predictors: Predictors,
     trials: Sequence[np.ndarray],
     checks: Sequence[np.ndarray] = (),
@@ -74,7 +74,7 @@ def bind_model(
 
 def _bind(
     f: Callable[..., Leaf],
-    parameters: Parameters,
+    parameters: FitParameters,
     predictors: Predictors,
     trials: Sequence[np.ndarray],
     checks: Sequence[np.ndarray],
@@ -118,7 +118,7 @@ def _bind(
     return traced(f, curve)._replace(obstacle=obstacle)
 
 
-def keeps_meaning(model: Model, parameters: Parameters, point: np.ndarray) -> bool:
+def keeps_meaning(model: Model, parameters: FitParameters, point: np.ndarray) -> bool:
     """Return false if the trace of a compiled model differs from a plain call at this point."""
     is_compiled = isinstance(model.curve, TracedFunction) and not isinstance(model.function, Host)
     if not is_compiled or is_traced(model.curve):
@@ -139,7 +139,7 @@ def _evaluate(curve: Curve, point: Array, own: list[Array]) -> Array:
 
 
 def try_plain_call(
-    f: Callable[..., Leaf], parameters: Parameters, point: np.ndarray, predictors: Predictors
+    f: Callable[..., Leaf], parameters: FitParameters, point: np.ndarray, predictors: Predictors
 ) -> np.ndarray | None:
     """Return the model's values for NumPy's inputs, or None if it raises, as for `x.at[0]`."""
     with contextlib.suppress(Exception), jax.core.eval_context(), backend.full_precision():

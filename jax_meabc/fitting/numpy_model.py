@@ -14,7 +14,7 @@ from jax import Array
 
 from jax_meabc.evaluation.host import Host, Request
 from jax_meabc.evaluation.packers import RESIDUALS, ObjectivePacker
-from jax_meabc.fitting.parameters import Parameters
+from jax_meabc.fitting.parameters import FitParameters
 from jax_meabc.fitting.predictors import Predictors, Skeleton
 from jax_meabc.fitting.signature import function_name
 from jax_meabc.host_calls.wrapper import host
@@ -157,7 +157,7 @@ def with_stand_ins(predictors: Predictors) -> Predictors:
 
 
 def plain_call(
-    f: Callable[..., Leaf], parameters: Parameters, free: AnyArray, predictors: Predictors
+    f: Callable[..., Leaf], parameters: FitParameters, free: AnyArray, predictors: Predictors
 ) -> Leaf:
     """Return the values of the user's own function, for these free parameters and NumPy's x."""
     is_known = not is_traced(parameters)
@@ -169,7 +169,7 @@ def plain_call(
 
 
 def _first_output(
-    f: Host, parameters: Parameters, predictors: Predictors, trials: Sequence[np.ndarray]
+    f: Host, parameters: FitParameters, predictors: Predictors, trials: Sequence[np.ndarray]
 ) -> Leaf:
     """Return the values at the first trial point that gives any, or raise the first error."""
     errors = []
@@ -182,7 +182,7 @@ def _first_output(
 
 
 def bind(
-    f: Host, parameters: Parameters, predictors: Predictors, trials: Sequence[np.ndarray]
+    f: Host, parameters: FitParameters, predictors: Predictors, trials: Sequence[np.ndarray]
 ) -> Callable[[list[Array], list[Array]], Array]:
     """Return the `model.Curve` of `f`, which is called at the `trials` to find its shape."""
     skips_errors = np.array([f.on_error == "skip"])  # an input, so that it compiles nothing anew

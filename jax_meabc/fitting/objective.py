@@ -8,7 +8,7 @@ from jax import Array
 from jax_meabc.fitting.data import Observations
 from jax_meabc.fitting.losses import Loss
 from jax_meabc.fitting.model import Curve
-from jax_meabc.fitting.parameters import Parameters
+from jax_meabc.fitting.parameters import FitParameters
 from jax_meabc.pytree import node, static
 
 
@@ -24,7 +24,7 @@ class Objective:
     """
 
     curve: Curve
-    parameters: Parameters
+    parameters: FitParameters
     loss: Loss
     is_complex: bool = static()
     is_absolute: bool = static()

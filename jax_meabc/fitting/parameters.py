@@ -26,7 +26,7 @@ NUM_TRIALS = 16  # chosen: the points at which a model may raise before its shap
 
 
 @node
-class Parameters:
+class FitParameters:
     """The parameters, in the order of the model's arguments.
 
     Attributes:
@@ -61,13 +61,13 @@ class Parameters:
             values[index] = value
         return values
 
-    def with_all_free(self, batch_shape: tuple[int, ...]) -> "Parameters":
+    def with_all_free(self, batch_shape: tuple[int, ...]) -> "FitParameters":
         """Return those of a batch's first fit, with no bounds on the ones that were fixed."""
         xp = array_module(self)
         first = (0,) * len(batch_shape)
         lower = xp.where(np.array(self.is_free), self.lower[first], -np.inf)
         upper = xp.where(np.array(self.is_free), self.upper[first], np.inf)
-        return Parameters(self.names, (True,) * len(self.names), lower, upper, self.log, None)
+        return FitParameters(self.names, (True,) * len(self.names), lower, upper, self.log, None)
 
     def search_space(self, starts: AnyArray) -> dict[str, PyTree]:
         """Return the arguments of `Problem` for the free parameters, given their `starts`.
@@ -96,7 +96,7 @@ class Parameters:
 
 def checked_parameters(
     f: Callable[..., Leaf], p0: StartLike, bounds: BoundsLike, dtype: np.dtype
-) -> tuple[Parameters, Signature]:
+) -> tuple[FitParameters, Signature]:
     """Return the parameters of `f` with their `bounds`, and the way to pass them to it."""
     if hasattr(bounds, "lb"):
         bounds = (bounds.lb, bounds.ub)
@@ -147,7 +147,7 @@ def checked_parameters(
             f"{MAX_VARIABLES:,}; run a Problem with least_squares=True instead"
         )
     settings = _settings_of_reals(bounds, names, dtype)
-    return Parameters(names, tuple(map(bool, is_free)), lower, upper, *settings), signature
+    return FitParameters(names, tuple(map(bool, is_free)), lower, upper, *settings), signature
 
 
 def _count_entries(ends: Leaf) -> int:
@@ -159,7 +159,7 @@ def _count_entries(ends: Leaf) -> int:
 def _settings_of_reals(
     bounds: BoundsLike, names: tuple[str, ...], dtype: np.dtype
 ) -> tuple[tuple[bool | None, ...], AnyArray | None]:
-    """Return `Parameters.log` and `Parameters.scales`."""
+    """Return `FitParameters.log` and `FitParameters.scales`."""
     entries = bounds if isinstance(bounds, Mapping) else {}
     reals = {name: entry for name, entry in entries.items() if isinstance(entry, Real)}
     log = tuple(bool(reals[name].log) if name in reals else None for name in names)
@@ -171,7 +171,7 @@ def _settings_of_reals(
 
 
 def checked_starts(
-    p0: StartLike, parameters: Parameters, defaults: np.ndarray, batch_shape: tuple[int, ...]
+    p0: StartLike, parameters: FitParameters, defaults: np.ndarray, batch_shape: tuple[int, ...]
 ) -> tuple[AnyArray, bool]:
     """Return the first start of the free parameters, on the last axis. NaN is to be drawn.
 
@@ -213,7 +213,7 @@ def checked_starts(
     return xp.where(xp.isnan(given) & ~is_bounded, one, given).astype(dtype), is_stated
 
 
-def trial_points(parameters: Parameters, start: AnyArray) -> list[np.ndarray]:
+def trial_points(parameters: FitParameters, start: AnyArray) -> list[np.ndarray]:
     """Return free parameters at which to try the model: a typical point, and then random ones.
 
     The first is `start`, with the middle of the bounds in place of NaN. Whatever is traced counts

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 
 from jax_meabc import draws
+from jax_meabc.aliases import alias
 from jax_meabc.backend import materialize
 from jax_meabc.model.kinds import UNORDERED, Kind, Kinds
 from jax_meabc.model.permutations import nearest_permutation
@@ -349,3 +350,9 @@ class Box:
             for (start, end), shape in zip(itertools.pairwise(offsets), self.shapes, strict=True)
         )
         return self.kinds.cast(point)
+
+    # The names of earlier releases.
+    confine = alias(project)
+    fold = alias(bound_transform)
+    unfold = alias(inverse_bound_transform)
+    at = alias(from_unit)

@@ -44,7 +44,7 @@ class Probes(NamedTuple):
     moves: Array
 
 
-class Search(NamedTuple):
+class SectionState(NamedTuple):
     """The state of a golden-section search between two iterations.
 
     Attributes:
@@ -107,12 +107,12 @@ class GoldenSection:
         stays = draws.mask(words[count:].reshape(*shape, -1), dither, self.perturbation_rate, dim)
         return Probes(draws.partner(partner_words, colony.best_index, colony.size), ~stays)
 
-    def start(self, colony: Colony) -> Search:
+    def start(self, colony: Colony) -> SectionState:
         """Return the state before the first iteration."""
         bracket = jnp.asarray(self.bracket, colony.sources.x.dtype)
-        return Search(colony, colony.sources[colony.best_index], bracket, jnp.int32(0))
+        return SectionState(colony, colony.sources[colony.best_index], bracket, jnp.int32(0))
 
-    def iterate(self, search: Search, probes: Probes, task: Task) -> Search:
+    def iterate(self, search: SectionState, probes: Probes, task: Task) -> SectionState:
         """Evaluate both inner points, keep the better if it improves, and narrow the bracket."""
         colony, centre, bracket, iteration = search
         partner = take(probes.partner, iteration)
@@ -125,7 +125,7 @@ class GoldenSection:
         first_wins = colony.prefers(pair[0], pair[1])
         winner = pair[(~first_wins).astype(jnp.int32)]
         centre = select(colony.prefers(winner, centre), winner, centre)
-        return Search(colony, centre, narrow(bracket, first_wins), iteration + 1)
+        return SectionState(colony, centre, narrow(bracket, first_wins), iteration + 1)
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         probes = self.draw(key, colony)

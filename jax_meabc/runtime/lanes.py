@@ -44,7 +44,7 @@ logger = logging.getLogger(__name__)
 _compiling = threading.Lock()  # the threads of a batch reach a new width at about the same time
 
 
-class Pool(NamedTuple):
+class RunPool(NamedTuple):
     """One device's runs, and their way through its lanes. A number is a vector of length 1."""
 
     states: Colony
@@ -71,8 +71,8 @@ class Lanes:
             results, status=np.where(is_padding, Status.INVALID, results.status).astype(np.int32)
         )
         zeros: PyTree = np.zeros(len(plan.devices), np.int32)
-        pool = Pool(plan.padded_states(states, runs), results, zeros, zeros, zeros, zeros)
-        self._pool: Pool = plan.place(pool, by_run=True)
+        pool = RunPool(plan.padded_states(states, runs), results, zeros, zeros, zeros, zeros)
+        self._pool: RunPool = plan.place(pool, by_run=True)
         self._set_width(plan.lanes)
 
     def advance(self) -> Result:
@@ -153,28 +153,28 @@ class Lanes:
 
 
 def _make_trips(
-    plan: Plan, job: Job, args: PyTree, pool: Pool, cycles: Array, max_idle: Array
-) -> tuple[Pool, Array, Array]:
+    plan: Plan, job: Job, args: PyTree, pool: RunPool, cycles: Array, max_idle: Array
+) -> tuple[RunPool, Array, Array]:
     """Return the pool after at most `cycles`, the cycles made, and whether to narrow it now."""
 
     def over_devices(reduce: PyTree, value: Array) -> Array:  # all devices make the same trips
         return reduce(value, RUN_AXIS) if len(plan.devices) > 1 else value
 
-    def count_running(pool: Pool) -> Array:
+    def count_running(pool: RunPool) -> Array:
         return over_devices(lax.pmax, (pool.results.status == Status.RUNNING).sum())
 
-    def narrows(pool: Pool) -> Array:
+    def narrows(pool: RunPool) -> Array:
         busy, idle = (over_devices(lax.psum, count[0]) for count in (pool.busy, pool.idle))
         is_worth_it = (idle >= max_idle) & (idle >= IDLE_FRACTION * busy.astype(jnp.float32))
         return (
             (pool.cycles_left[0] == 0) & (2 * count_running(pool) <= len(pool.rows)) & is_worth_it
         )
 
-    def goes_on(carry: tuple[Pool, Array]) -> Array:
+    def goes_on(carry: tuple[RunPool, Array]) -> Array:
         pool, made = carry
         return (made < cycles) & (count_running(pool) > 0) & ~narrows(pool)
 
-    def step(carry: tuple[Pool, Array]) -> tuple[Pool, Array]:
+    def step(carry: tuple[RunPool, Array]) -> tuple[RunPool, Array]:
         pool, made = carry
         pool = select(pool.cycles_left[0] == 0, _assign_lanes(pool), pool)
         count = pool.cycles_left[0]
@@ -189,7 +189,7 @@ def _make_trips(
     return pool, made[None], narrows(pool)[None]
 
 
-def _assign_lanes(pool: Pool) -> Pool:
+def _assign_lanes(pool: RunPool) -> RunPool:
     """Begin a trip with the next running runs, after the one that was in the last lane."""
     size = len(pool.results.status)
     width = len(pool.rows)
@@ -206,7 +206,7 @@ def _assign_lanes(pool: Pool) -> Pool:
     )
 
 
-def _advance_lanes(job: Job, args: PyTree, pool: Pool, cycles: Array) -> Pool:
+def _advance_lanes(job: Job, args: PyTree, pool: RunPool, cycles: Array) -> RunPool:
     """Gather the lanes' runs, advance them, and scatter their states and results back."""
     args, states = jax.tree.map(
         lambda leaf: leaf.at[pool.rows].get(mode="clip"), (args, pool.states)

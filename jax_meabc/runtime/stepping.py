@@ -17,11 +17,11 @@ from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, is_traced, plain_types, replace
 from jax_meabc.runtime.program import stored_jit
 from jax_meabc.searches.blocks import block_size_for, round_width, round_width_for
-from jax_meabc.searches.traits import uses_autodiff
+from jax_meabc.searches.roles import uses_autodiff
 from jax_meabc.solver import keys, rounds
-from jax_meabc.solver.cycle import cycle
 from jax_meabc.solver.initialization import init_colony
 from jax_meabc.solver.job import DEFAULT_BUDGET, Job, check_state
+from jax_meabc.solver.loop import cycle
 from jax_meabc.solver.result import Result
 from jax_meabc.solver.summary import summarise
 from jax_meabc.solver.told_values import as_rows

@@ -54,6 +54,16 @@ class AgreementInfo(NamedTuple):
     matches_best: Array  # whether its best point is as good as the run's
     record_value: Array  # a restart that ends below this has found what no other has
 
+    # The names of earlier releases.
+
+    @property
+    def echoes(self) -> Array:
+        return self.matches_best
+
+    @property
+    def record(self) -> Array:
+        return self.record_value
+
 
 class RestartAgreement(NamedTuple):
     """The state of the stopping rule."""

@@ -29,6 +29,7 @@ from jax_meabc.searches.random_bits import RandomBits, uniform_points_if
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
 from jax_meabc.searches.stagnation import StagnationMonitor, without_x
+from jax_meabc.searches.traits import ReleasedSearch
 
 NUM_PROBES = 2  # the inner points of the golden section's bracket
 EVALS_PER_SOURCE = 3  # in a cycle of MeABC: an employed bee, an onlooker, and about one probe
@@ -81,7 +82,7 @@ class Roles(NamedTuple):
 
 
 @node
-class Bees(Search[BeesState]):
+class Bees(Search[BeesState], ReleasedSearch):
     """MeABC's moves and golden section, and grafts onto the best point, with restarts.
 
     An onlooker picks its source by a binary tournament, which ignores the scale of the values.

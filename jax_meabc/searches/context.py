@@ -1,6 +1,6 @@
 """What a search may read of the run that it is part of."""
 
-from typing import Protocol, runtime_checkable
+from typing import cast
 
 from jax import Array
 
@@ -9,15 +9,6 @@ from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import Box
 from jax_meabc.searches.blocks import block_size
-
-
-@runtime_checkable
-class EstimatesMinimizer(Protocol):
-    """A search's state that averages many samples, and so can locate a minimum under noise."""
-
-    def estimate_minimizer(self, box: Box) -> Array:
-        """Return the estimate, as a point of the box."""
-        ...
 
 
 class Context:
@@ -69,9 +60,7 @@ class Context:
         """Whether ranked points have a violation. Under a penalty it is part of their value."""
         return self._colony.sources.violation is not None
 
-    def _estimate_minimizer(self) -> Array | None:
-        """Return the estimate of the first search that has one."""
-        for _, state in sorted(self._colony.memory.items()):
-            if isinstance(state, EstimatesMinimizer):
-                return state.estimate_minimizer(self.box)
-        return None
+
+def context_without_task(colony: Colony) -> Context:
+    """Return a context for a released method that is given no task, and needs none."""
+    return Context(colony, cast(Task, None))

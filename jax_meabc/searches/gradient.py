@@ -14,9 +14,10 @@ from jax_meabc.model.kinds import MAY_BE_CONTINUOUS
 from jax_meabc.pytree import PyTree, node, select, static
 from jax_meabc.searches import optax_adapter
 from jax_meabc.searches.context import Context
+from jax_meabc.searches.roles import Report, ReportingState
 from jax_meabc.searches.shares import boost_for
 from jax_meabc.searches.stagnation import StagnationMonitor
-from jax_meabc.searches.traits import Traits
+from jax_meabc.searches.traits import ReleasedSearch, Traits
 from jax_meabc.tracing.traced_problem import calls_host
 
 # These are the settings of `StagnationMonitor`, and were tuned. Without a line search the window
@@ -41,6 +42,7 @@ _with_finite_gradient.defvjp(
 )
 
 
+@ReportingState.register
 class GradientState(NamedTuple):
     """One descent."""
 
@@ -56,9 +58,13 @@ class GradientState(NamedTuple):
         """Whether the descent has stagnated or diverged."""
         return (self.monitor.idle > 0) | ~jnp.isfinite(self.y).all()
 
+    def report(self) -> Report:
+        """Report its count of derivatives."""
+        return Report(self.njev)
+
 
 @node
-class Gradient(Traits[None]):
+class Gradient(Traits[None], ReleasedSearch):
     """A phase that descends from the best point, or from a random source if that has been done.
 
     The gradient ignores constraints; as ever, a point is kept only if it is better. A value

@@ -18,20 +18,18 @@ from jax_meabc.pytree import node, replace, select, static
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, block_size_for
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits
-from jax_meabc.searches.scheduler import Accounts, Progress
+from jax_meabc.searches.released import ReleasedPortfolio
+from jax_meabc.searches.roles import Differentiator, Observer, wants_derivatives
+from jax_meabc.searches.scheduler import PROGRESS_NAME, STATE_NAME, Accounts, Progress
 from jax_meabc.searches.search import (
     EvaluatedBatch,
     RoundPhase,
     count_evals,
     run_blocks,
-    wants_derivatives,
 )
 from jax_meabc.searches.shares import discreteness
 from jax_meabc.searches.traits import Traits, traits_of
 
-# The names of the scheduler's two states in `Colony.memory`.
-STATE_NAME = "accounts"
-PROGRESS_NAME = "Portfolio"
 MIN_SHARE = 1e-6  # virtual times are divided by it
 # Tuned. Polishing gains little and often, so the full `credit_bonus` would starve the rare, large
 # gains of discrete variables. Where those prevail, the bonus is raised to the power 1 − this.
@@ -47,7 +45,7 @@ class Member(NamedTuple):
 
 
 @node
-class Portfolio(Traits[Colony]):
+class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
     """A phase that gives each turn to the member furthest behind its share of the evaluations.
 
     If every member is a `Search`, the portfolio has rounds, and a turn is one block, or some steps
@@ -119,7 +117,8 @@ class Portfolio(Traits[Colony]):
         members = self._members(task)
         colony, x = _SearchInTurn(members).propose(colony, dice, task)
         for member in members:
-            x = member.traits._revise(colony, x, dice, task)
+            if isinstance(member.phase, Observer):
+                x = member.phase._revise(colony, x, dice, task)
         return colony, x
 
     def absorb(self, colony: Colony, block: EvaluatedBatch, task: Task) -> tuple[Colony, Array]:
@@ -127,7 +126,8 @@ class Portfolio(Traits[Colony]):
         members = self._members(task)
         colony, final_value = _SearchInTurn(members).absorb(colony, block, task)
         for member in members:
-            colony = member.traits._observe(colony, block.points, task)
+            if isinstance(member.phase, Observer):
+                colony = member.phase._observe(colony, block.points, task)
         evals = count_evals(block_size(task), block.exact)
         return self._end_turn(colony, evals, task), final_value
 
@@ -146,8 +146,8 @@ class Portfolio(Traits[Colony]):
     def _read_state(self, colony: Colony) -> Colony:
         return colony
 
-    def _wants_derivatives(self, state: Colony, context: Context) -> ArrayLike:
-        return _SearchInTurn(self._members(context.task))._wants_derivatives(state, context)
+    def _wants_derivatives(self, colony: Colony, task: Task) -> ArrayLike:
+        return _SearchInTurn(self._members(task))._wants_derivatives(colony, task)
 
     def _members(self, task: Task) -> list[Member]:
         """Return the members that suit the problem. The others are not compiled."""
@@ -168,7 +168,12 @@ class Portfolio(Traits[Colony]):
         is_polishing = jnp.array([traits.is_polishing(state, context) for traits, state in states])
         keeps_turn = jnp.array([traits.keeps_turn(state, context) for traits, state in states])
         boosts = jnp.maximum(_boosts(members, colony, task), MIN_SHARE)
-        is_mid_iteration = jnp.array([traits._is_mid_iteration(state) for traits, state in states])
+        is_mid_iteration = jnp.array(
+            [
+                isinstance(phase, Differentiator) and phase._is_mid_iteration(colony)
+                for phase, _, _ in members
+            ]
+        )
 
         accounts: Accounts = colony.memory[STATE_NAME]
         progress: Progress = colony.memory[PROGRESS_NAME]
@@ -188,7 +193,7 @@ class Portfolio(Traits[Colony]):
         return colony.remember(**{STATE_NAME: accounts, PROGRESS_NAME: progress})
 
 
-class _SearchInTurn(Traits[Colony]):
+class _SearchInTurn(Differentiator):
     """A `RoundPhase` that stands for whichever member with rounds has the turn."""
 
     def __init__(self, members: list[Member]) -> None:
@@ -203,14 +208,11 @@ class _SearchInTurn(Traits[Colony]):
         branches = [lambda colony, s=s: s.absorb(colony, batch, task) for s in self.searches]
         return lax.switch(_turn_among(self.is_search, colony), branches, colony)
 
-    def _read_state(self, colony: Colony) -> Colony:
-        return colony
-
-    def _wants_derivatives(self, state: Colony, context: Context) -> ArrayLike:
+    def _wants_derivatives(self, colony: Colony, task: Task) -> ArrayLike:
         wanted: ArrayLike = False
         for index, search in enumerate(self.searches):
-            if (wants := wants_derivatives(search, state, context.task)) is not False:
-                wanted |= (_turn_among(self.is_search, state) == index) & wants
+            if (wants := wants_derivatives(search, colony, task)) is not False:
+                wanted |= (_turn_among(self.is_search, colony) == index) & wants
         return wanted
 
 

@@ -23,7 +23,9 @@ from jax_meabc.evaluation.task import Task
 from jax_meabc.pytree import node, replace, select
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.context import Context
+from jax_meabc.searches.maes.search import MAESState
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.released import ReleasedWeights
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 
 # These were tuned.
@@ -64,7 +66,7 @@ class RacingState(NamedTuple):
 
 
 @node
-class Racing(Search[RacingState]):
+class Racing(Search[RacingState], ReleasedWeights):
     """For a noisy objective, choose the point to report by repeated samples, and measure it.
 
     Challengers are the point with the lowest single sample, and the mean of MA-ES.
@@ -162,7 +164,9 @@ def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context)
     challenger = lowest.x
     z_threshold = jnp.full_like(race.z_threshold, Z_THRESHOLD_LOWEST_SAMPLE)
     lowest_raced = lowest.value
-    if (estimate := context._estimate_minimizer()) is not None:
+    states = [state for _, state in sorted(context._colony.memory.items())]
+    if strategies := [state for state in states if isinstance(state, MAESState)]:
+        estimate = strategies[0].estimate_minimizer(context.box)
         is_drawn = draws.unit(bits.words[0, 0], context.box.dtype) < LOWEST_SAMPLE_PROBABILITY
         takes_lowest = is_drawn & (lowest.value != race.lowest_raced)
         takes_lowest |= incumbent.value == jnp.inf

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc import backend, draws
-from jax_meabc.evaluation.task import NOISE_KEYS
+from jax_meabc.evaluation.task import NOISE_KEYS, Task
 from jax_meabc.model.box import Box
+from jax_meabc.searches.blocks import block_size
 
 WORDS_PER_POINT = 5  # the most that any search here needs
 
@@ -49,6 +50,21 @@ class RandomBits(NamedTuple):
     def first(self, count: int) -> "RandomBits":
         """Return the bits of the first `count` points."""
         return RandomBits(self.words[:, :count], self.packed[:count])
+
+    # The names of earlier releases.
+
+    @staticmethod
+    def of(key: draws.Key, task: Task) -> "RandomBits":
+        return draw_bits(key, block_size(task), task.box.dim)
+
+    def bytes(self, task: Task) -> Array:
+        return self.octets(task.box)
+
+    def shares(self, task: Task) -> Array:
+        return self.uniform(task.box)
+
+    def anywhere_if(self, afresh: Array, otherwise: Callable[[], Array], task: Task) -> Array:
+        return uniform_points_if(afresh, otherwise, self, task.box)
 
 
 def draw_bits(key: draws.Key, num_points: int, dim: int) -> RandomBits:

@@ -24,6 +24,10 @@ from jax.typing import ArrayLike
 from jax_meabc.evaluation.points import Points
 from jax_meabc.searches.stagnation import without_x
 
+# The names of its two states in `Colony.memory`.
+STATE_NAME = "accounts"
+PROGRESS_NAME = "Portfolio"
+
 # These were tuned. A success rate r moves towards a higher reward by the first fraction, and
 # towards a lower one by the second times √r. So it falls as a power of the turns since its last
 # success, and a search that succeeds seldom is not forgotten in between.
@@ -80,6 +84,20 @@ class Accounts(NamedTuple):
         time = self.virtual_time
         strides = jnp.asarray(evals).astype(time.dtype) / shares
         return self._replace(virtual_time=time - time.min() + jnp.where(is_charged, strides, 0))
+
+    # The names of earlier releases.
+
+    @property
+    def debt(self) -> Array:
+        return self.virtual_time
+
+    @property
+    def credit(self) -> Array:
+        return self.success_rate
+
+    @property
+    def holder(self) -> Array:
+        return self.best_owner
 
 
 class Progress(NamedTuple):

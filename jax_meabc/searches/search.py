@@ -23,7 +23,8 @@ from jax_meabc.searches.agreement import AgreementInfo, confirms_best, final_val
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
-from jax_meabc.searches.traits import State, Traits, traits_of
+from jax_meabc.searches.roles import wants_derivatives
+from jax_meabc.searches.traits import State, Traits
 
 RESERVED_NAMES = ("accounts", "pending", "Portfolio", RECOMMENDATION)  # in `Colony.memory`
 
@@ -55,6 +56,27 @@ class EvaluatedBatch(NamedTuple):
         The search may then end that restart early. This is true only in runs of `minimize`.
         """
         return confirms_best(self.agreement, value, context.best)
+
+    # The names of earlier releases.
+
+    @property
+    def top(self) -> Points:
+        return self.best
+
+    @property
+    def hearing(self) -> AgreementInfo | None:
+        return self.agreement
+
+    @staticmethod
+    def of(
+        colony: Colony, task: Task, x: Array, outputs: Outputs, improved: Array
+    ) -> "EvaluatedBatch":
+        return rank_block(colony, task, x, outputs, improved)
+
+    def ending(
+        self, best: Points, ended: Array, is_independent: ArrayLike, colony: Colony
+    ) -> Array:
+        return final_value(self.agreement, best, ended, is_independent, colony.best)
 
 
 class SearchInfo(NamedTuple):
@@ -221,12 +243,6 @@ def count_evals(block_size: int, exact: ExactDerivatives | None) -> Array:
     """Return the evaluations that a block has cost."""
     size = jnp.int32(block_size)
     return size if exact is None else jnp.where(exact.is_present, 1, size)
-
-
-def wants_derivatives(search: RoundPhase, colony: Colony, task: Task) -> ArrayLike:
-    """Return whether only the first point of the block is to be evaluated, with derivatives."""
-    traits = traits_of(search)
-    return traits._wants_derivatives(traits._read_state(colony), Context(colony, task))
 
 
 def run_blocks(

@@ -33,6 +33,7 @@ from jax_meabc.model.kinds import MAY_BE_CONTINUOUS, MAY_BE_ON_GRID, UNORDERED, 
 from jax_meabc.pytree import node, replace, select
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits, uniform_points_if
+from jax_meabc.searches.released import ReleasedSuccessHistory
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
 from jax_meabc.searches.stagnation import StagnationMonitor
@@ -68,7 +69,7 @@ class ShadeState(NamedTuple):
 
 
 @node
-class SuccessHistory(Search[ShadeState]):
+class SuccessHistory(Search[ShadeState], ReleasedSuccessHistory):
     """SHADE (Tanabe and Fukunaga 2013), with a population of its own that restarts."""
 
     state_name = "SuccessHistory"

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import Points
 from jax_meabc.pytree import replace, select
-from jax_meabc.searches.context import Context
+from jax_meabc.searches.context import Context, context_without_task
 
 ROUNDING_ULPS = 4  # the rounding error allowed for in a value
 
@@ -66,6 +67,23 @@ class StagnationMonitor(NamedTuple):
         """Return whether more than `max_idle` reviews were idle, or one if `values` are level."""
         is_level = values.max() - values.min() <= self.negligible_gain(context, gap_fraction)
         return self.idle > jnp.where(is_level, 0, max_idle)
+
+    # The names of earlier releases.
+
+    @staticmethod
+    def fresh(colony: Colony) -> "StagnationMonitor":
+        return StagnationMonitor.init(context_without_task(colony))
+
+    def negligible(self, colony: Colony, share: float) -> Array:
+        return self.negligible_gain(context_without_task(colony), share)
+
+    def after(
+        self, colony: Colony, found: Points, window: int, share: float
+    ) -> "StagnationMonitor":
+        return self.update(context_without_task(colony), found, window, share)
+
+    def is_spent(self, colony: Colony, values: Array, share: float, max_idle: int) -> Array:
+        return self.should_restart(context_without_task(colony), values, share, max_idle)
 
 
 def _gain(before: Points, after: Points) -> Array:

@@ -1,29 +1,15 @@
 """What the solver and a portfolio ask about a phase, with the answers that suit most phases."""
 
-import functools
-from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
-from jax import Array
 from jax.typing import ArrayLike
 
 from jax_meabc.colony import Colony
-from jax_meabc.evaluation.points import Points
-from jax_meabc.evaluation.task import Outputs, Task
+from jax_meabc.evaluation.task import Task
 from jax_meabc.phases.phase import Phase, parts
 from jax_meabc.searches.context import Context
-from jax_meabc.searches.random_bits import RandomBits
 
 State = TypeVar("State")
-
-
-class FoundFront(NamedTuple):
-    """The points that a search for several objectives keeps, on a leading axis."""
-
-    x: Array
-    objectives: Array  # as minimised
-    violation: Array
-    is_nondominated: Array
-    balanced: Array  # the index of the point to report as the run's answer
 
 
 class Traits(Generic[State]):
@@ -38,7 +24,6 @@ class Traits(Generic[State]):
 
     reads_vectors: ClassVar[bool] = False
     differentiates: ClassVar[bool] = False
-    _hears_initial_points: ClassVar[bool] = False  # whether `tell` gets the run's first blocks too
 
     @property
     def has_rounds(self) -> bool:
@@ -70,52 +55,88 @@ class Traits(Generic[State]):
         """The width of a round, if the phase chooses it."""
         return None
 
-    @property
-    def _autodiff(self) -> bool | None:
-        """Whether it takes JAX's derivatives from the run, as `autodiff` of `meabc_plus` says."""
-        return False
-
-    @property
-    def _front_size(self) -> int | None:
-        """The most points on its Pareto front, or None if it is for one objective."""
-        return None
-
-    def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
-        """Return its front, as if it had also been told the points `x` that are done."""
-        raise NotImplementedError
-
-    def _wants_derivatives(self, state: State, context: Context) -> ArrayLike:
-        """Return whether only the first point of its block is to be evaluated, with derivatives."""
-        return False
-
-    def _is_mid_iteration(self, state: State) -> ArrayLike:
-        """Return whether its turn goes on, because its last block alone can show no progress."""
-        return False
-
-    def _revise(self, colony: Colony, x: Array, bits: RandomBits, task: Task) -> Array:
-        """Return the block that any member of its portfolio has proposed, as it would have it."""
-        return x
-
-    def _observe(self, colony: Colony, points: Points, task: Task) -> Colony:
-        """Take note of the evaluated block of any member of its portfolio."""
-        return colony
-
     def _read_state(self, colony: Colony) -> State:
         """Return the state that the hints are given. A plain phase has none."""
         return cast(State, None)
 
 
-@functools.singledispatch
+class ReleasedSearch:
+    """A search of the first release. A subclass of it may override the hints of that time."""
+
+    _uncalled: ClassVar[tuple[str, ...]] = ()  # its methods of that time that nothing calls now
+
+    def _refuse_idle_overrides(self) -> None:
+        """Refuse a subclass that overrides an uncalled method, unless it may call that itself."""
+        cls = type(self)
+        base = next(each for each in cls.__mro__ if _is_ours(each))
+        names = (*self._uncalled, "propose", "absorb")
+        own = [name for name in names if getattr(cls, name, None) is not getattr(base, name, None)]
+        if own and {"propose", "absorb"}.isdisjoint(own):
+            raise TypeError(
+                f"{cls.__name__} overrides {own[0]}, which {base.__name__} no longer calls; "
+                "override propose or absorb instead"
+            )
+
+
+class _AttributeTraits(Traits[Colony]):
+    """The traits of a phase that gives them as optional attributes, as in the first release."""
+
+    def __init__(self, phase: Any) -> None:
+        self.phase = phase
+        self.defaults = phase if isinstance(phase, Traits) else Traits()
+
+    def _flag(name: Any) -> Any:
+        return property(lambda self: getattr(self.phase, name, False))
+
+    reads_vectors = _flag("reads_vectors")
+    differentiates = _flag("differentiates")
+
+    @property
+    def has_rounds(self) -> bool:
+        has_methods = hasattr(self.phase, "propose") and hasattr(self.phase, "absorb")
+        return getattr(self.phase, "has_rounds", has_methods)
+
+    @property
+    def _round_width(self) -> int | None:
+        return getattr(self.phase, "width", None)
+
+    def _read_state(self, colony: Colony) -> Colony:
+        return colony
+
+    def weight(self, task: Task) -> float:
+        return getattr(self.phase, "appetite", self.defaults.weight)(task)
+
+    def warmup_evals(self, task: Task) -> int:
+        return getattr(self.phase, "head_start", self.defaults.warmup_evals)(task)
+
+    def boost(self, state: Colony, context: Context) -> ArrayLike:
+        if hasattr(self.phase, "urge"):
+            return self.phase.urge(state, context.task)
+        return self.defaults.boost(self.defaults._read_state(state), context)
+
+    def is_polishing(self, state: Colony, context: Context) -> ArrayLike:
+        if hasattr(self.phase, "only_refines"):
+            return self.phase.only_refines(state)
+        return self.defaults.is_polishing(self.defaults._read_state(state), context)
+
+    def keeps_turn(self, state: Colony, context: Context) -> ArrayLike:
+        if hasattr(self.phase, "goes_free"):
+            return self.phase.goes_free(state)
+        return self.defaults.keeps_turn(self.defaults._read_state(state), context)
+
+
 def traits_of(phase: object) -> Traits:
-    """Return the traits of any phase. `compat` extends this to phases of earlier releases."""
-    return phase if isinstance(phase, Traits) else Traits()
-
-
-def uses_autodiff(phases: tuple[Phase, ...]) -> bool:
-    """Return whether any phase, nested or not, takes JAX's derivatives where there are some."""
-    return any(traits._autodiff is not False for traits in traits_within(phases))
+    """Return the traits of any phase, through an adapter if it may give them as attributes."""
+    if isinstance(phase, ReleasedSearch) and not _is_ours(type(phase)):
+        phase._refuse_idle_overrides()
+        return _AttributeTraits(phase)
+    return phase if isinstance(phase, Traits) else _AttributeTraits(phase)
 
 
 def traits_within(phases: tuple[Phase, ...]) -> list[Traits]:
     """Return the traits of the phases, and of every phase nested in them."""
     return [traits_of(part) for part in parts(phases)]
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("jax_meabc.")

@@ -26,9 +26,9 @@ from jax_meabc.model.box import Box
 from jax_meabc.model.from_aux import FromAux
 from jax_meabc.model.problem import Constraints, Function, Problem, as_tuple
 from jax_meabc.pytree import replace
-from jax_meabc.searches.traits import FoundFront
-from jax_meabc.solver.front import as_points, find_front
+from jax_meabc.searches.roles import FoundFront
 from jax_meabc.solver.job import Job
+from jax_meabc.solver.summary import as_points, find_front
 from jax_meabc.tracing.traced_problem import calls_host, constraints
 
 # The tolerances are this library's own heuristics. The first three are in units of ε.

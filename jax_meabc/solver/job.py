@@ -20,8 +20,9 @@ from jax_meabc.model.problem import Function, Problem
 from jax_meabc.phases.phase import parts
 from jax_meabc.pytree import AnyArray, PyTree, array_module, node, replace, static
 from jax_meabc.searches.agreement import NUM_INITIAL_STARTS
+from jax_meabc.searches.roles import FrontSearch, autodiff_settings, uses_autodiff
 from jax_meabc.searches.search import Search
-from jax_meabc.searches.traits import Traits, traits_of, traits_within, uses_autodiff
+from jax_meabc.searches.traits import Traits, traits_within
 from jax_meabc.tracing.traced_problem import anonymous, calls_host, functions
 
 DEFAULT_BUDGET = 200_000  # evaluations, as in the paper's study
@@ -69,7 +70,8 @@ class Job:
     @property
     def front_size(self) -> int | None:
         """The rows of a result's front, or None with one objective."""
-        return traits_of(self.algorithm.search)._front_size
+        search = self.algorithm.search
+        return search.size if isinstance(search, FrontSearch) else None
 
     def task_with_derivatives(self, is_told: bool = False) -> Task:
         """Return `task`, with the modes in which the searches may differentiate each function.
@@ -81,7 +83,7 @@ class Job:
             return task
         skips_objective = is_told or self.problem.objective is None
         modes = find_modes(task, skips_objective)
-        is_required = any(traits._autodiff for traits in traits_within(self.algorithm.phases))
+        is_required = True in autodiff_settings(self.algorithm.phases)
         if is_required and Mode.NONE in modes[skips_objective:]:
             culprit = "a constraint" if modes[0] or skips_objective else "the objective"
             raise TypeError(
@@ -221,13 +223,13 @@ def _check_size(algorithm: Algorithm, dim: int) -> None:
 def _check_objectives(problem: Problem, algorithm: Algorithm, patience: ArrayLike | None) -> None:
     """Refuse an algorithm or a setting that does not suit the number of objectives."""
     if problem.objectives == 1:
-        if any(traits._front_size for traits in traits_within(algorithm.phases)):
+        if any(isinstance(part, FrontSearch) for part in parts(algorithm.phases)):
             raise ValueError(
                 f"{algorithm.name} is for several objectives; pass Problem(..., objectives=m), or "
                 "use meabc_plus()"
             )
         return
-    if traits_of(algorithm.search)._front_size is None:
+    if not isinstance(algorithm.search, FrontSearch):
         raise ValueError(
             f"{algorithm.name} is for one objective, but this problem has {problem.objectives}; "
             "use meabc_pareto()"

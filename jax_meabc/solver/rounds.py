@@ -26,8 +26,8 @@ from jax_meabc.pytree import replace, select
 from jax_meabc.searches.agreement import RestartAgreement
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, round_width
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
+from jax_meabc.searches.roles import FrontSearch
 from jax_meabc.searches.search import RoundPhase, rank_block, wants_derivatives
-from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import history
 
 
@@ -159,9 +159,7 @@ def finish_block(
         batch = batch._replace(agreement=rule.compare(batch.best, colony.best, task.box))
 
     no_final_value = jnp.full_like(colony.best.value, jnp.inf)
-    num_unheard = (
-        0 if traits_of(search)._hears_initial_points else _num_initial_blocks(colony, task)
-    )
+    num_unheard = 0 if isinstance(search, FrontSearch) else _num_initial_blocks(colony, task)
     colony, final_value = lax.cond(
         pending.number < num_unheard,
         lambda colony: (colony, no_final_value),

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,34 +9,20 @@ from jax import Array
 from jax_meabc.colony import Colony, feasible_value
 from jax_meabc.phases.phase import parts
 from jax_meabc.searches.context import Context
+from jax_meabc.searches.roles import reported
 from jax_meabc.searches.search import Search
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.rounds import pending_block
 
 
-@runtime_checkable
-class StopsItself(Protocol):
-    """The state of a phase that judges for itself when the run may end."""
-
-    is_exact: Array  # whether no better value is possible
-    has_agreed: Array  # whether its restarts agree
-    patience: Array  # the cycles that it would wait for an improvement
-
-
-def _own_rules(colony: Colony) -> list[StopsItself]:
-    return [state for state in colony.memory.values() if isinstance(state, StopsItself)]
-
-
 def is_exact(colony: Colony) -> Array:
     """Return whether a phase has found the best value to be the least possible."""
-    return functools.reduce(
-        operator.or_, (r.is_exact for r in _own_rules(colony)), jnp.bool_(False)
-    )
+    return functools.reduce(operator.or_, reported(colony, "is_exact"), jnp.bool_(False))
 
 
 def is_out_of_patience(job: Job, colony: Colony) -> Array:
     """Return whether the best point has stood for the job's patience, or for that of a phase."""
-    own = (rule.patience for rule in _own_rules(colony))
+    own = reported(colony, "patience")
     return colony.stalled >= functools.reduce(jnp.minimum, own, job.patience)
 
 
@@ -53,8 +38,7 @@ def restarts_agree(job: Job, colony: Colony) -> Array:
     """Return whether they do by the job's `searches.agreement`, or else by a phase's own rule."""
     rule = None if job.agreement is None else pending_block(colony).agreement
     if rule is None:
-        own = (rule.has_agreed for rule in _own_rules(colony))
-        return functools.reduce(operator.or_, own, jnp.bool_(False))
+        return functools.reduce(operator.or_, reported(colony, "has_agreed"), jnp.bool_(False))
     context = Context(colony, job.task)
     are_settled = jnp.bool_(True)
     for part in parts(job.algorithm.phases):

@@ -1,7 +1,6 @@
 """The `Result` of a run as it stands."""
 
 import functools
-from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +8,15 @@ from jax import Array
 
 from jax_meabc.colony import Colony, feasible_value
 from jax_meabc.evaluation.host import Host
-from jax_meabc.evaluation.points import Points
+from jax_meabc.evaluation.points import Points, in_order, ranks, take
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import flatten
 from jax_meabc.pytree import PyTree, select
+from jax_meabc.searches.roles import FoundFront, FrontSearch, reported
 from jax_meabc.solver import history
-from jax_meabc.solver.front import as_points, find_front, report_front
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.result import Result, Status
+from jax_meabc.solver.result import Front, Result, Status, missing_value
+from jax_meabc.solver.rounds import pending_block
 from jax_meabc.solver.stopping import (
     has_reached_target,
     is_exact,
@@ -27,13 +27,6 @@ from jax_meabc.solver.stopping import (
 
 # Chosen. An end of a front that lies on a bound may give way to a point just inside it.
 FRONT_MARGIN = 1e-3
-
-
-@runtime_checkable
-class CountsDerivatives(Protocol):
-    """The state of a search that takes JAX's derivatives."""
-
-    njev: Array
 
 
 def summarise(job: Job, colony: Colony) -> Result:
@@ -79,8 +72,6 @@ def summarise(job: Job, colony: Colony) -> Result:
         status = jnp.where(holds, jnp.int32(code), status)
 
     is_usable = (best.value < jnp.inf) & ~is_unbounded & (violation == 0) & (colony.nfev > 0)
-    states = colony.memory.values()
-    derivative_counts = [state.njev for state in states if isinstance(state, CountsDerivatives)]
     x = task.box.unflatten(best.x)
     return Result(
         x=x,
@@ -94,9 +85,39 @@ def summarise(job: Job, colony: Colony) -> Result:
         state=colony,
         maximize=job.problem.maximize,
         aux=aux_at(task, x),
-        njev=sum(derivative_counts, jnp.int32(0)),
+        njev=sum(reported(colony, "njev"), jnp.int32(0)),
         front=front,
     )
+
+
+def find_front(job: Job, colony: Colony) -> FoundFront:
+    """Return the search's front, with the points of a block that it has not yet been told."""
+    pending = pending_block(colony)
+    is_done = jnp.arange(len(pending.x), dtype=jnp.int32) < pending.num_done
+    search = job.algorithm.search
+    assert isinstance(search, FrontSearch)
+    return search._find_front(colony, pending.x, pending.outputs, is_done)
+
+
+def as_points(found: FoundFront) -> Points:
+    """Return the points with the mean of their objectives as the value, as `Outputs` has it."""
+    mean = (found.objectives / found.objectives.shape[1]).sum(axis=1)
+    return Points(found.x, mean, found.violation)
+
+
+def report_front(task: Task, found: FoundFront, has_started: Array) -> Front:
+    """Return the feasible, non-dominated points, in the user's units and structure."""
+    fun = found.objectives * task._signs[None]
+    is_member = found.is_nondominated & (found.violation == 0) & has_started
+    members_first = Points(found.x, fun[:, 0], (~is_member).astype(fun.dtype))
+    order = in_order(ranks(members_first), len(fun))
+
+    def sort_and_pad(rows: Array) -> PyTree:
+        padding = jnp.full_like(rows, missing_value(rows.dtype))
+        return take(select(is_member, rows, padding), order)
+
+    x, sorted_fun = jax.tree.map(sort_and_pad, (task.box.unflatten(found.x), fun))
+    return Front(x, sorted_fun, is_member.sum(dtype=jnp.int32))
 
 
 def aux_at(task: Task, x: PyTree) -> PyTree:

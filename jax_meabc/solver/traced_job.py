@@ -6,7 +6,8 @@ from jax_meabc import draws
 from jax_meabc.colony import Colony
 from jax_meabc.phases.phase import Phase, parts
 from jax_meabc.pytree import plain_types, replace
-from jax_meabc.searches.traits import traits_within, uses_autodiff
+from jax_meabc.searches.roles import uses_autodiff
+from jax_meabc.searches.traits import traits_within
 from jax_meabc.solver import rounds
 from jax_meabc.solver.initialization import trace_init
 from jax_meabc.solver.job import Job

@@ -40,7 +40,7 @@ from jax_meabc.transforms.minimum import verify_minimum
 KKT_DERIVATIVE_ORDER = 2  # the KKT matrix holds second derivatives of the user's functions
 
 
-class Parameters(NamedTuple):
+class ProblemInputs(NamedTuple):
     """θ: everything that may carry a tangent.
 
     Attributes:
@@ -80,7 +80,7 @@ class Sensitivity(NamedTuple):
     has_d_x: Array
 
 
-ParametricProgram = Callable[[Parameters], NonlinearProgram]
+ParametricProgram = Callable[[ProblemInputs], NonlinearProgram]
 
 
 def attach_derivatives(job: Job, result: Result) -> Result:
@@ -90,12 +90,13 @@ def attach_derivatives(job: Job, result: Result) -> Result:
     program_at, theta = _parametrize(job, x)
 
     @jax.custom_jvp
-    def identity(theta: Parameters, solution: Solution, violation: Array) -> Solution:
+    def identity(theta: ProblemInputs, solution: Solution, violation: Array) -> Solution:
         return solution
 
     @identity.defjvp
     def identity_jvp(
-        primals: tuple[Parameters, Solution, Array], tangents: tuple[Parameters, Solution, Array]
+        primals: tuple[ProblemInputs, Solution, Array],
+        tangents: tuple[ProblemInputs, Solution, Array],
     ) -> tuple[Solution, Solution]:
         theta, _, violation = primals
         d_theta = tangents[0]
@@ -164,13 +165,13 @@ def _evaluate(job: Job, x: Array) -> tuple[Array, Array, Array]:
     return task.values(x[None], task.fixed_keys(1))[0], equalities, inequalities
 
 
-def _parametrize(job: Job, x: Array) -> tuple[ParametricProgram, Parameters]:
+def _parametrize(job: Job, x: Array) -> tuple[ParametricProgram, ProblemInputs]:
     """Return the job's nonlinear program as a pure function of θ, and the present θ."""
     # A new function each time, so that JAX cannot answer from its cache of traces.
     evaluate, captured = closure_convert(lambda job, x: _evaluate(job, x), job, x)
     x_type = plain_types(x)  # the rule outlives this trace, so it must hold no tracer
 
-    def program_at(theta: Parameters) -> NonlinearProgram:
+    def program_at(theta: ProblemInputs) -> NonlinearProgram:
         _, equalities, _ = jax.eval_shape(evaluate, *theta, x_type)
         return NonlinearProgram(
             objective=lambda x: evaluate(*theta, x)[0],
@@ -179,15 +180,15 @@ def _parametrize(job: Job, x: Array) -> tuple[ParametricProgram, Parameters]:
             box=theta.job.task.box,
         )
 
-    return program_at, Parameters(captured, job)
+    return program_at, ProblemInputs(captured, job)
 
 
 def _compute_tangents(
     program_at: ParametricProgram,
     solution: Solution,
     violation: Array,
-    theta: Parameters,
-    d_theta: Parameters,
+    theta: ProblemInputs,
+    d_theta: ProblemInputs,
 ) -> Solution:
     """Return the tangents of a solution, with NaN for each that does not exist."""
     with jax.default_matmul_precision("highest"):
@@ -205,7 +206,7 @@ def _compute_tangents(
 
 
 def _compute_sensitivity(
-    program_at: ParametricProgram, x: Array, theta: Parameters, d_theta: Parameters
+    program_at: ParametricProgram, x: Array, theta: ProblemInputs, d_theta: ProblemInputs
 ) -> Sensitivity:
     """Apply the two theorems of the module's docstring at the minimum next to `x`."""
     minimum = verify_minimum(program_at(lax.stop_gradient(theta)), lax.stop_gradient(x))
@@ -216,7 +217,7 @@ def _compute_sensitivity(
     rows = active.rows
     is_row_active = active.is_row_active
 
-    def active_constraints(x: Array, theta: Parameters) -> Array:
+    def active_constraints(x: Array, theta: ProblemInputs) -> Array:
         return jnp.where(is_row_active, program_at(theta).constraints(x)[rows], 0)
 
     # λ = −(AW²Aᵀ)⁻¹AW²∇f, where W holds the box's widths. The verification has found λ too, but
@@ -228,10 +229,10 @@ def _compute_sensitivity(
         a_weighted @ a.T, is_row_active, -a_weighted @ jnp.where(is_free, grad, 0)
     )
 
-    def lagrangian(x: Array, theta: Parameters) -> Array:
+    def lagrangian(x: Array, theta: ProblemInputs) -> Array:
         return program_at(theta).objective(x) + multipliers @ active_constraints(x, theta)
 
-    def lagrangian_and_kkt_residual(x: Array, theta: Parameters) -> tuple[Array, Array]:
+    def lagrangian_and_kkt_residual(x: Array, theta: ProblemInputs) -> tuple[Array, Array]:
         value, lagrangian_grad = jax.value_and_grad(lagrangian)(x, theta)
         return value, jnp.concatenate([lagrangian_grad, active_constraints(x, theta)])
 

@@ -69,7 +69,7 @@ class Measurements(NamedTuple):
     trial_residuals: Array
 
 
-class Estimate(NamedTuple):
+class LocalErrors(NamedTuple):
     """A covariance matrix, and what may be wrong with it.
 
     Attributes:
@@ -137,7 +137,7 @@ def assemble_estimate(
     fun: Array,
     absolute_sigma: bool,
     constrained: bool,
-) -> Estimate:
+) -> LocalErrors:
     """Return s² (JᵀJ)⁺, with 0, infinity and NaN where `covariance` promises them."""
     finfo = jnp.finfo(variables.x.dtype)
 
@@ -155,7 +155,7 @@ def assemble_estimate(
 
     noise = estimate_noise(r_norm, model.dof, absolute_sigma)
     found = scale_covariance(model.svd, noise, model.dof, absolute_sigma, is_exact)
-    return Estimate(
+    return LocalErrors(
         matrix=jnp.where(is_valid, fill_variables(found.matrix, ~variables.is_free, 0), jnp.nan),
         is_out_of_range=is_valid & (found.is_out_of_range & variables.is_free).any(),
         lacks_derivatives=jnp.isfinite(r_norm) & ~has_derivatives,

@@ -17,7 +17,7 @@ from jax_meabc.pytree import PyTree
 from jax_meabc.uncertainty.decomposition import compute_marquardt_steps, decompose_by_svd
 from jax_meabc.uncertainty.differences import differentiate
 from jax_meabc.uncertainty.estimate import (
-    Estimate,
+    LocalErrors,
     Measurements,
     assemble_estimate,
     drop_aux,
@@ -32,14 +32,14 @@ def _flatten_residuals(output: PyTree) -> np.ndarray:
 
 def estimate_on_host(
     problem: Problem, point: PyTree, fun: Array, absolute_sigma: bool, constrained: bool
-) -> Estimate:
+) -> LocalErrors:
     """Estimate the covariance by finite differences, calling the objective from Python."""
     box = Task.of(problem).box
     variables = flatten_variables(box, point)
     x, lower, upper, _ = jax.device_get(variables)
     if not np.isfinite(fun):
         matrix = jnp.full((len(x), len(x)), jnp.nan, x.dtype)
-        return Estimate(matrix, jnp.array(False), jnp.array(False))
+        return LocalErrors(matrix, jnp.array(False), jnp.array(False))
     args = () if problem.args is None else (problem.args,)
     skips_errors = isinstance(problem.objective, Host) and problem.objective.on_error == "skip"
 

@@ -11,7 +11,7 @@ from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, node, replace, static
 from jax_meabc.uncertainty.decomposition import compute_marquardt_steps, decompose_by_svd
 from jax_meabc.uncertainty.estimate import (
-    Estimate,
+    LocalErrors,
     Measurements,
     assemble_estimate,
     drop_aux,
@@ -38,7 +38,7 @@ class Fitted:
 
 def estimate_in_jax(
     fitted: Fitted, row: tuple[PyTree, Array, PyTree], is_thorough: bool
-) -> tuple[Estimate, Array]:
+) -> tuple[LocalErrors, Array]:
     """Estimate the covariance of one result's `x` and `fun`, and of its own `args` if it has any.
 
     This is a `passes.Estimator`.

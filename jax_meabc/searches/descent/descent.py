@@ -59,7 +59,7 @@ class Watchdog(NamedTuple):
     step_size: Array
 
 
-class Descent(NamedTuple):
+class QuasiNewtonDescent(NamedTuple):
     """The state of one descent."""
 
     point: Iterate
@@ -72,7 +72,9 @@ class Descent(NamedTuple):
     watchdog: Watchdog | None  # for Levenberg-Marquardt
 
     @classmethod
-    def init(cls, x: Array, columns: Array, derivatives: Derivatives, task: Task) -> "Descent":
+    def init(
+        cls, x: Array, columns: Array, derivatives: Derivatives, task: Task
+    ) -> "QuasiNewtonDescent":
         """Begin at `x`, which has the outputs `columns` and these derivatives."""
         point = Iterate.at(x, natural_scale(x, task.box), columns, derivatives)
         curvature = init_curvature(derivatives)
@@ -107,7 +109,9 @@ class Descent(NamedTuple):
         """The change of the merit that may be rounding error alone."""
         return ROUNDING_ULPS * jnp.finfo(self.step_size.dtype).eps * abs(self.merit)
 
-    def propose(self, layout: Layout, solves_each: bool, task: Task) -> tuple["Descent", Array]:
+    def propose(
+        self, layout: Layout, solves_each: bool, task: Task
+    ) -> tuple["QuasiNewtonDescent", Array]:
         """Return the end of each trial step.
 
         Levenberg-Marquardt finds a damping of its own for each if it `solves_each`, and otherwise
@@ -167,7 +171,7 @@ class Descent(NamedTuple):
         has_derivatives: ArrayLike,
         assessment: Assessment,
         task: Task,
-    ) -> "Descent":
+    ) -> "QuasiNewtonDescent":
         """Return the descent after an iteration whose main trial was `x`.
 
         The `derivatives` there are missing only if it was rejected.
@@ -214,11 +218,11 @@ class Descent(NamedTuple):
     def _watch(
         self,
         watchdog: Watchdog,
-        after: "Descent",
-        uphill: "Descent",
+        after: "QuasiNewtonDescent",
+        uphill: "QuasiNewtonDescent",
         is_first_miss: Array,
         assessment: Assessment,
-    ) -> "Descent":
+    ) -> "QuasiNewtonDescent":
         """Return the Levenberg-Marquardt descent `after` an iteration, or else go `uphill`."""
         has_succeeded = watchdog.is_active & assessment.is_accepted
         has_failed = watchdog.is_active & (assessment.decrease == 0)

@@ -20,7 +20,7 @@ from jax_meabc.searches.descent.linear_algebra import matvec, pivot
 REGULARIZATION_EXPONENT = 0.6  # δ is this power of the machine epsilon; tuned
 
 
-class ActiveSet(NamedTuple):
+class WorkingSet(NamedTuple):
     """The state of the pivoting."""
 
     tableau: Array  # M, pivoted on the active rows
@@ -45,7 +45,7 @@ def solve_qp_dual(
     lower = jnp.where(is_movable, lower * scale, 0) - origin
     upper = jnp.where(is_movable, upper * scale, 0) - origin
 
-    def exchange_one_row(state: ActiveSet) -> ActiveSet:
+    def exchange_one_row(state: WorkingSet) -> WorkingSet:
         side = state.side
         is_active = side != 0
         ends = jnp.where(side > 0, upper, jnp.where(side < 0, lower, 0))
@@ -63,7 +63,7 @@ def solve_qp_dual(
         index = lax.argmax(jnp.where(releases, -fractions, violations), 0, jnp.int32)
 
         new_side = jnp.where(is_active, 0, jnp.where(levels > upper, 1, -1)).astype(side.dtype)
-        return ActiveSet(
+        return WorkingSet(
             tableau=pivot(state.tableau, index),
             side=jnp.where(jnp.arange(num_rows, dtype=jnp.int32) == index, new_side, side),
             multipliers=jnp.where(releases, partway, target),
@@ -72,7 +72,7 @@ def solve_qp_dual(
 
     zeros = jnp.zeros_like(lower)
     max_pivots = 4 * min(n, num_rows) + 12  # generous, since at most n rows are active at the end
-    start = ActiveSet(m, zeros, zeros, jnp.bool_(False))
+    start = WorkingSet(m, zeros, zeros, jnp.bool_(False))
     end = bounded_while(lambda state: ~state.is_optimal, exchange_one_row, start, max_pivots)
     return scale * end.multipliers
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-from jax_meabc.backend import materialize, matmul_tn
+from jax_meabc.backend import is_for_accelerator, materialize, matmul_tn
 from jax_meabc.evaluation.points import take
 
 MAX_PIVOTED_DIM = 100  # beyond it, the library's Cholesky factorisation repays its call
+MAX_UNROLLED_DIM = 12  # chosen. On an accelerator, each trip of a loop costs several launches
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -40,5 +41,10 @@ def solve_positive_definite(matrix: Array, rows: Array) -> Array:
     if n > MAX_PIVOTED_DIM:
         return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rows.T).T
     indices = jnp.arange(n, dtype=jnp.int32)
-    inverse, _ = lax.scan(lambda tableau, index: (pivot(tableau, index), None), matrix, indices)
+    inverse, _ = lax.scan(
+        lambda tableau, index: (pivot(tableau, index), None),
+        matrix,
+        indices,
+        unroll=is_for_accelerator() and n <= MAX_UNROLLED_DIM,
+    )
     return apply_symmetric(inverse, rows)

@@ -21,11 +21,12 @@ from jax_meabc.evaluation.points import Points
 from jax_meabc.pytree import select
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.descent import differences
-from jax_meabc.searches.descent.descent import Descent
+from jax_meabc.searches.descent.descent import QuasiNewtonDescent
 from jax_meabc.searches.descent.layout import PROBES, Layout
 from jax_meabc.searches.descent.linear_algebra import matvec
-from jax_meabc.searches.descent.source import Source
+from jax_meabc.searches.descent.source import DerivativeSource
 from jax_meabc.searches.descent.step_rule import Assessment
+from jax_meabc.searches.roles import Report, ReportingState
 
 ENDED, START, STEP, CALIBRATE = np.arange(4, dtype=np.int32)
 
@@ -50,13 +51,14 @@ class Iteration(NamedTuple):
     table: Array | None  # the outputs of its earlier blocks, if it has several
 
 
+@ReportingState.register
 class MultistartState(NamedTuple):
     """The current descent, and how it relates to the run."""
 
     stage: Array
-    descent: Descent
+    descent: QuasiNewtonDescent
     iteration: Iteration
-    source: Source
+    source: DerivativeSource
     progress_rate: Array  # a moving average of decrease / (decrease + gap to the run's best)
     keeps_curvature: Array  # whether START only takes the derivatives again, more exactly
     is_mid_turn: Array  # whether its turn in a portfolio goes on after the last block
@@ -67,6 +69,10 @@ class MultistartState(NamedTuple):
     settled: Array  # the run's best value when a descent last began, or improved it
     njev: Array  # the evaluations with JAX's derivatives
 
+    def report(self) -> Report:
+        """Report its count of derivatives."""
+        return Report(self.njev)
+
 
 def init_state(context: Context) -> MultistartState:
     """Return a state in which a descent is due."""
@@ -76,13 +82,13 @@ def init_state(context: Context) -> MultistartState:
     derivatives = zero_derivatives(len(layout.is_equality), context.task)
     return MultistartState(
         stage=jnp.int32(ENDED),
-        descent=Descent.init(context.best.x, table[0], derivatives, context.task),
+        descent=QuasiNewtonDescent.init(context.best.x, table[0], derivatives, context.task),
         iteration=Iteration(
             trials=jnp.zeros((layout.num_trials, box.dim), box.dtype),
             block=jnp.int32(0),
             table=table if layout.num_blocks > 1 else None,
         ),
-        source=Source.init(box),
+        source=DerivativeSource.init(box),
         progress_rate=jnp.zeros((), box.dtype),
         keeps_curvature=jnp.bool_(False),
         is_mid_turn=jnp.bool_(False),
@@ -134,7 +140,9 @@ def after_start(
     """Set the descent up at its first point, and see whether the differences look like noise."""
     source = state.source
     value = table[0, 0]
-    descent = Descent.init(state.iteration.trials[0], table[0], derivatives, context.task)
+    descent = QuasiNewtonDescent.init(
+        state.iteration.trials[0], table[0], derivatives, context.task
+    )
     if derivatives.gauss_newton is None:
         curvature = select(state.keeps_curvature, state.descent.curvature, descent.curvature)
         descent = descent._replace(curvature=curvature)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jax_meabc import checks
 from jax_meabc.backend import materialize
+from jax_meabc.colony import Colony
 from jax_meabc.evaluation.derivatives import (
     MAX_JACOBIAN_SIZE,
     Derivatives,
@@ -23,12 +24,14 @@ from jax_meabc.pytree import node, replace, select, static
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.descent import differences, multistart
-from jax_meabc.searches.descent.descent import Descent
+from jax_meabc.searches.descent.descent import QuasiNewtonDescent
 from jax_meabc.searches.descent.layout import PROBES, Layout
 from jax_meabc.searches.descent.multistart import CALIBRATE, ENDED, START, STEP, MultistartState
 from jax_meabc.searches.descent.restarts import draw_starts
 from jax_meabc.searches.descent.source import derivatives_from_table
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.released import ReleasedNewton
+from jax_meabc.searches.roles import Differentiator
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
 
@@ -48,7 +51,7 @@ MAX_STEPS_PER_TURN = 30
 
 
 @node
-class Newton(Search[MultistartState]):
+class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
     """Local descents with restarts: BFGS, limited-memory BFGS, Gauss-Newton or SQP.
 
     Attributes:
@@ -126,17 +129,17 @@ class Newton(Search[MultistartState]):
         x = state.descent.point.x
         is_upward = bits.octets(box)[1] < 128
 
-        def plan_start(descent: Descent) -> tuple[Descent, Array]:
+        def plan_start(descent: QuasiNewtonDescent) -> tuple[QuasiNewtonDescent, Array]:
             probes = differences.probe_points(x, state.source.step[None], is_upward, box)
             others = starts[PROBES.stop : layout.num_trials]
             return descent, box.project(jnp.concatenate([x[None], probes, others]))
 
-        def plan_step(descent: Descent) -> tuple[Descent, Array]:
+        def plan_step(descent: QuasiNewtonDescent) -> tuple[QuasiNewtonDescent, Array]:
             # With JAX's derivatives, all but the main trial are nearly always left out.
             solves_each = box.dim <= MAX_DIM_TO_SOLVE_EACH_TRIAL and not has_autodiff
             return descent.propose(layout, solves_each, task)
 
-        def keep_plan(descent: Descent) -> tuple[Descent, Array]:
+        def keep_plan(descent: QuasiNewtonDescent) -> tuple[QuasiNewtonDescent, Array]:
             return descent, state.iteration.trials
 
         has_plan = (state.iteration.block > 0) | (state.stage == CALIBRATE)
@@ -230,12 +233,14 @@ class Newton(Search[MultistartState]):
         """Return the task without the derivatives that another search of the run may use."""
         return replace(task, _modes=()) if self.autodiff is False else task
 
-    def _wants_derivatives(self, state: MultistartState, context: Context) -> ArrayLike:
+    def _wants_derivatives(self, colony: Colony, task: Task) -> ArrayLike:
         if self.autodiff is False:
             return False
+        state = self._read_state(colony)
         return state.source.uses_autodiff & (state.stage != ENDED)
 
-    def _is_mid_iteration(self, state: MultistartState) -> Array:
+    def _is_mid_iteration(self, colony: Colony) -> Array:
+        state = self._read_state(colony)
         return (state.iteration.block > 0) | state.is_mid_turn
 
     def _with_initial_starts(self, count: int) -> Self:

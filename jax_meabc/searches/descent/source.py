@@ -27,7 +27,7 @@ SIGNIFICANT_FRACTION = 1e-3  # of the change of value that JAX's derivatives gav
 SIGNIFICANT_ULPS = 1e3
 
 
-class Source(NamedTuple):
+class DerivativeSource(NamedTuple):
     """The source of the current descent's derivatives."""
 
     uses_autodiff: Array
@@ -39,7 +39,7 @@ class Source(NamedTuple):
     may_calibrate: Array  # false from a calibration until a step succeeds as predicted
 
     @classmethod
-    def init(cls, box: Box) -> "Source":
+    def init(cls, box: Box) -> "DerivativeSource":
         """Return the state before the first descent."""
         infinity = jnp.full((), jnp.inf, box.dtype)
         return cls(
@@ -52,9 +52,9 @@ class Source(NamedTuple):
             may_calibrate=jnp.bool_(True),
         )
 
-    def for_new_descent(self, has_autodiff: bool, box: Box) -> "Source":
+    def for_new_descent(self, has_autodiff: bool, box: Box) -> "DerivativeSource":
         """Return the source of the next descent. A step that noise has widened stays wide."""
-        fresh = Source.init(box)
+        fresh = DerivativeSource.init(box)
         is_widened = self.step > fresh.step
         return fresh._replace(
             uses_autodiff=jnp.bool_(has_autodiff),
@@ -63,7 +63,9 @@ class Source(NamedTuple):
             mu=jnp.where(is_widened, self.mu, 0),
         )
 
-    def after_descent(self, has_ended: Array, value: Array, leads: Array) -> tuple["Source", Array]:
+    def after_descent(
+        self, has_ended: Array, value: Array, leads: Array
+    ) -> tuple["DerivativeSource", Array]:
         """Return the source, and whether a descent that `has_ended` at `value` is to be checked."""
         has_ended &= value < jnp.inf
         needs_check = has_ended & self.uses_autodiff & (leads | self.distrusts_autodiff)
@@ -83,7 +85,7 @@ class Source(NamedTuple):
 
 
 def derivatives_from_table(
-    x: Array, table: Array, source: Source, layout: Layout, task: Task
+    x: Array, table: Array, source: DerivativeSource, layout: Layout, task: Task
 ) -> Derivatives:
     """Return the derivatives at `x`, from the outputs of an iteration's differences.
 

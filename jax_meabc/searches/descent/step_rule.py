@@ -3,7 +3,8 @@
 An iteration has a main trial step, at whose end the derivatives are taken. Where its block has rows
 to spare, it also tries longer and shorter steps. The main one is accepted if it meets the Armijo
 condition. Otherwise the next iteration takes the best of the others, or else backtracks to the
-minimum of a parabola. `Descent.update` makes an exception for the first miss from a point.
+minimum of a parabola. `QuasiNewtonDescent.update` makes an exception for the first miss from a
+point.
 """
 
 from typing import NamedTuple

@@ -32,6 +32,7 @@ from jax_meabc.searches.discrete.scouts import draw_scouts
 from jax_meabc.searches.discrete.surrogate import Surrogate
 from jax_meabc.searches.discrete.visited import Visited, hash_rows
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.roles import Observer
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 
 # These are chosen.
@@ -85,7 +86,7 @@ class DiscreteState(NamedTuple):
 
 
 @node
-class DiscreteBees(Search[DiscreteState]):
+class DiscreteBees(Search[DiscreteState], Observer):
     """A local search of integers, choices and permutations, with restarts from near its best."""
 
     reads_vectors: ClassVar[bool] = True

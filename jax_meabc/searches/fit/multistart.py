@@ -21,6 +21,7 @@ from jax_meabc.pytree import node, replace, select
 from jax_meabc.searches.fit.descent import CORRECTION, START, Descent, Point
 from jax_meabc.searches.fit.evidence import Evidence
 from jax_meabc.searches.fit.restarts import draw_start
+from jax_meabc.searches.roles import Report, ReportingState
 from jax_meabc.searches.traits import Traits
 
 STATE_NAME = "LevenbergMarquardt"
@@ -38,7 +39,8 @@ EXACT_ROUNDINGS = 100  # a value under this many times `Point.rounding` is 0
 MIN_CONFIRMING_DROP = 0.01  # a descent that starts nearer the best value may be on a plateau
 
 
-class MultistartState(NamedTuple):
+@ReportingState.register
+class FitState(NamedTuple):
     """The current descent, and the evidence for the best point."""
 
     descent: Descent
@@ -48,11 +50,15 @@ class MultistartState(NamedTuple):
     num_starts: Array
     record: Array  # the least value that any descent has reached; a source's may be less
     evidence: Evidence
-    # The solver reads these. See `solver.stopping.StopsItself`.
+    # These are the fields of its `Report`.
     is_exact: Array
     has_agreed: Array
     patience: Array
     njev: Array
+
+    def report(self) -> Report:
+        """Report its count of derivatives, and whether the run may end."""
+        return Report(self.njev, self.is_exact, self.has_agreed, self.patience)
 
 
 @node
@@ -78,7 +84,7 @@ class LevenbergMarquardt(Traits[None]):
         """Refuse a problem that it cannot solve, and make a descent from the first source due."""
         _check_suits(task)
         false = jnp.bool_(False)
-        state = MultistartState(
+        state = FitState(
             descent=Descent.init(colony.sources.x[0]),
             progress_rate=jnp.ones((), task.box.dtype),
             leads=false,
@@ -95,7 +101,7 @@ class LevenbergMarquardt(Traits[None]):
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         box = task.box
-        before: MultistartState = colony.memory[STATE_NAME]
+        before: FitState = colony.memory[STATE_NAME]
         new = Point.at(before.descent.trial, task)
         descent, decrease = before.descent.advance(new, before.leads, box)
         state = _track_progress(before, descent, box)
@@ -117,7 +123,7 @@ class LevenbergMarquardt(Traits[None]):
         # which is up to twice what the Gauss-Newton model predicts.
         is_screened_out = (before.descent.stage == START) & (found.value - decrease > state.record)
 
-        def restart(state: MultistartState) -> MultistartState:
+        def restart(state: FitState) -> FitState:
             state = self._weigh_evidence(state, has_arrived, is_screened_out, colony, box)
             return _begin_descent(state, colony, key, box)
 
@@ -127,12 +133,12 @@ class LevenbergMarquardt(Traits[None]):
 
     def _weigh_evidence(
         self,
-        state: MultistartState,
+        state: FitState,
         has_arrived: Array,
         is_screened_out: Array,
         colony: Colony,
         box: Box,
-    ) -> MultistartState:
+    ) -> FitState:
         """Return the state once a descent has ended, with the verdict on whether to stop."""
         point = state.descent.point
         evidence = state.evidence
@@ -160,7 +166,7 @@ def _same_fraction(box: Box) -> float:
     return max(SAME_FRACTION, SAME_ULPS * float(jnp.finfo(box.dtype).eps))
 
 
-def _track_progress(before: MultistartState, descent: Descent, box: Box) -> MultistartState:
+def _track_progress(before: FitState, descent: Descent, box: Box) -> FitState:
     """Return the state with the `descent` after one more evaluation."""
     is_start = before.descent.stage == START
     value = descent.point.value
@@ -187,9 +193,7 @@ def _track_progress(before: MultistartState, descent: Descent, box: Box) -> Mult
     )
 
 
-def _begin_descent(
-    state: MultistartState, colony: Colony, key: draws.Key, box: Box
-) -> MultistartState:
+def _begin_descent(state: FitState, colony: Colony, key: draws.Key, box: Box) -> FitState:
     """Make a descent due: from the next source, or once those are used, from a new start."""
     start, is_independent = draw_start(colony.best, state.num_starts, colony.key, key, box)
     has_source = state.num_starts < colony.size

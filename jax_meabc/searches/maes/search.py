@@ -29,6 +29,7 @@ from jax_meabc.searches.maes.distribution import (
     default_parameters,
 )
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.released import ReleasedWeights
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
 from jax_meabc.searches.stagnation import StagnationMonitor
@@ -70,7 +71,7 @@ class MAESState(NamedTuple):
 
 
 @node
-class MatrixAdaptation(Search[MAESState]):
+class MatrixAdaptation(Search[MAESState], ReleasedWeights):
     """MA-ES (Beyer and Sendhoff 2017), which learns a problem's rotation and scaling.
 
     Its restarts alternate between growing populations and small local ones (BIPOP; Hansen 2009).

@@ -36,8 +36,8 @@ from jax_meabc.searches.pareto.selection import (
     select_survivors,
 )
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.roles import FoundFront, FrontSearch
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
-from jax_meabc.searches.traits import FoundFront
 
 MAX_SIZE = 2000  # selection compares every pair of sources
 DEFAULT_WIDTH = 25
@@ -71,7 +71,7 @@ class ParetoState(NamedTuple):
 
 
 @node
-class ParetoBees(Search[ParetoState]):
+class ParetoBees(Search[ParetoState], FrontSearch):
     """Bees that find the Pareto front of several objectives.
 
     Attributes:
@@ -82,7 +82,6 @@ class ParetoBees(Search[ParetoState]):
     size: int = static(default=100)
     width: int = static(default=DEFAULT_WIDTH)
     state_name = "ParetoBees"
-    _hears_initial_points = True
 
     def __post_init__(self) -> None:
         checks.settle(
@@ -158,10 +157,6 @@ class ParetoBees(Search[ParetoState]):
     @property
     def _round_width(self) -> int:
         return self.width
-
-    @property
-    def _front_size(self) -> int:
-        return self.size
 
     def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
         state = self._read_state(colony)

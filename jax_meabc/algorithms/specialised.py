@@ -1,9 +1,10 @@
-"""The recipe behind `curve_fit`."""
+"""The recipes for one kind of problem: least squares, or several objectives."""
 
 from jax.typing import ArrayLike
 
 from jax_meabc.algorithms.algorithm import Algorithm
 from jax_meabc.searches.fit.multistart import LevenbergMarquardt
+from jax_meabc.searches.pareto.search import DEFAULT_WIDTH, ParetoBees
 
 
 def levenberg_marquardt(*, effort: ArrayLike = 1.0, sources: int = 2) -> Algorithm:
@@ -18,3 +19,14 @@ def levenberg_marquardt(*, effort: ArrayLike = 1.0, sources: int = 2) -> Algorit
             Like any restart, all but the first are dropped if they promise too little.
     """
     return Algorithm("levenberg_marquardt", (LevenbergMarquardt(effort),), sources)
+
+
+def meabc_pareto(size: int = 100, *, width: int = DEFAULT_WIDTH) -> Algorithm:
+    """Return a bee colony that finds the Pareto front of a problem with several `objectives`.
+
+    Args:
+        size: The most points on the front. A run begins with as many random ones.
+        width: The points in a round.
+    """
+    search = ParetoBees(size, width)
+    return Algorithm("meabc_pareto", (search,), search.size)
