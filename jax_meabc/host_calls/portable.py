@@ -5,7 +5,6 @@ import functools
 import pickle
 import pkgutil
 
-import cloudpickle
 import jax
 
 from jax_meabc.host_calls import remote
@@ -34,6 +33,8 @@ class ByValue:
 @functools.cache
 def _pickle_by_value(function: Function) -> bytes:
     """Pickle a function of `remote.py` with its code, and that of the functions it calls."""
+    import cloudpickle  # late, because only workers need it
+
     cloudpickle.register_pickle_by_value(remote)
     return cloudpickle.dumps(function)
 

@@ -17,8 +17,6 @@ import types
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 
-import cloudpickle
-
 Function = Callable[..., object]
 
 PR_SET_PDEATHSIG = 1  # from Linux's <sys/prctl.h>
@@ -139,6 +137,8 @@ def _survives_pickling(error: Exception, dumps: Callable[[object], bytes]) -> bo
 
 def _try_pickle(value: object) -> bytes | None:
     """Pickle `value`, with classes by name if possible. Return None if it would not load again."""
+    import cloudpickle  # late, because only workers need it
+
     for dumps in (pickle.dumps, cloudpickle.dumps):
         with contextlib.suppress(Exception):
             pickled = dumps(value)
@@ -149,6 +149,8 @@ def _try_pickle(value: object) -> bytes | None:
 
 def _make_stand_in(error: Exception) -> RuntimeError:
     """Describe `error` in an exception that any pool can send, and attach what can be pickled."""
+    import cloudpickle
+
     stand_in = RuntimeError(traceback.format_exception_only(error)[0].strip())
     stand_in.add_note("In the worker:\n" + "".join(traceback.format_exception(error)).rstrip())
     with contextlib.suppress(Exception):  # the user's `__str__` may itself raise

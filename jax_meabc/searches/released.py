@@ -99,8 +99,8 @@ class ReleasedPortfolio(ReleasedSearch):
         accounts = Accounts(*accounts)
         if len(shares) != len(accounts.virtual_time):
             raise ValueError(
-                f"the accounts are of {len(accounts.virtual_time)} searches, not {len(shares)}; pass "
-                "the run's task, which decides the searches that take part"
+                f"the accounts are of {len(accounts.virtual_time)} searches, not {len(shares)}; "
+                "pass the run's task, which decides the searches that take part"
             )
         credit = 0.8 * accounts.success_rate + 0.2 * improved.astype(accounts.success_rate.dtype)
         accounts = accounts._replace(

@@ -1,0 +1,97 @@
+"""How well a vectorised batch uses its lanes and its memory. No GPU is needed."""
+
+import argparse
+import functools
+import importlib.util
+import logging
+
+import jax.numpy as jnp
+import numpy as np
+from common import ROOT, fresh, machine, pairs, spread, table, timed
+from fit_models import MODELS
+from workloads import rosenbrock
+
+import jax_meabc as jm
+from jax_meabc import backend
+from jax_meabc.runtime import lanes
+
+FITS = 20_000
+RUNS = 1024
+LONG_EVALS = 100_000
+
+MATRIX_RUNS = """
+import resource, numpy as np, jax.numpy as jnp, jax_meabc as jm
+data = np.random.default_rng(0).standard_normal((800_000, 8), np.float32)
+problem = jm.Problem(lambda w: jnp.logaddexp(0, data @ w).mean(), np.full(8, -1.0), 1.0)
+jm.run_batch(range(64), problem, max_evals=150, progress=False)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)  # which Linux gives in KiB
+"""
+
+
+class LaneCycles(logging.Handler):
+    """The sum of the cycles that the chunks log, whether their lanes were busy or idle."""
+
+    total = 0
+
+    def emit(self, record):
+        self.total += record.args[0]
+
+
+def busy_rows(count):
+    """A fit's cycle is one evaluation, apart from those of its first sources."""
+    lanes.logger.setLevel(logging.DEBUG)
+    for name, make in MODELS.items():
+        if name == "diffusion" and not importlib.util.find_spec("dipy"):
+            continue
+        model = make(count, 0)
+        lanes.logger.addHandler(cycles := LaneCycles())
+        with backend.platform_mode(accelerator=True):
+            fit = jm.curve_fit(
+                functools.partial(model.curve, jnp),
+                model.x,
+                model.data,
+                bounds=(model.lower, model.upper),
+                progress=False,
+            )
+        busy = int((fit.nfev - jm.levenberg_marquardt().sources).sum())
+        yield name, f"{busy:,}", f"{cycles.total:,}", f"{busy / cycles.total:.0%}"
+
+
+def uneven_rows():
+    """A run is short if its offset takes it to the target at once."""
+    problem = jm.Problem(
+        lambda x, offset: rosenbrock(jnp, x) - offset, np.full(10, -5.0), 10.0, args=0.0, target=-1
+    )
+
+    def seconds_each(offsets):
+        def solve():
+            options = {"max_evals": LONG_EVALS, "vectorize": True, "progress": False}
+            return jm.run_batch(range(RUNS), problem, args=offsets, **options).nfev.sum()
+
+        seconds, evaluations = timed(solve)
+        return seconds / evaluations
+
+    uneven = functools.partial(seconds_each, np.where(np.arange(RUNS) % 32 == 0, 0.0, 1e12))
+    even = functools.partial(seconds_each, np.zeros(RUNS))
+    uneven(), even()  # to compile
+    yield "1 run in 32 is long ÷ all are", spread(pairs(uneven, even, 3)[1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["busy", "uneven", "memory"])
+    parser.add_argument("--fits", type=int, default=FITS)
+    options = parser.parse_args()
+    print(machine())
+    if "busy" in options.parts:
+        header = ["model", "steps of fits", "steps of lanes", "share"]
+        table(f"{options.fits:,} fits, in the accelerator's form", header, busy_rows(options.fits))
+    if "uneven" in options.parts:
+        table("Time for each evaluation", ["`vectorize=True`", "ratio"], uneven_rows())
+    if "memory" in options.parts:
+        row = "64 runs over 800,000 × 8", fresh(MATRIX_RUNS, ROOT) / 1e9
+        table("Peak memory", ["batch", "GB"], [row])
+
+
+if __name__ == "__main__":
+    main()
