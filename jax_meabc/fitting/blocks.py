@@ -1,6 +1,5 @@
 """Take the fits through the search and the estimate: under a trace, or from Python in blocks."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Sequence
@@ -63,13 +62,9 @@ def fit_in_blocks(
     block_size = max(BLOCK_NUMBERS // (call.data.y.shape[-1] + num_parameters**2), usable_cores())
     estimates = _blank_estimates(num_fits, num_parameters, call.starts.dtype)
     compile_estimate = functools.partial(_compile_estimate, call, num_fits)
-    local = [device for device in devices or () if device.process_index == jax.process_index()]
 
     error: BaseException | None = None
-    with contextlib.ExitStack() as stack:
-        show = stack.enter_context(runtime.finished_bar(num_fits, " fits", progress))
-        if local:
-            stack.enter_context(jax.default_device(local[0]))
+    with runtime.finished_bar(num_fits, " fits", progress) as show:
         for first in range(0, num_fits, block_size):
             options = runtime.Options(
                 keep_state=False,

@@ -1,5 +1,6 @@
 """The entry point `curve_fit`: check the call, trace the model, search, and estimate the errors."""
 
+import contextlib
 import functools
 import math
 import warnings
@@ -166,7 +167,7 @@ def curve_fit(
     inputs = (xdata, ydata, p0, sigma, bounds, f_scale, root, max_evals, effort)
     if not (is_traced(inputs) or backend.is_staging() or backend.is_inside_shard_map()):
         precision = _checked_dtype(np.float64 if dtype is None else dtype)
-        with jax.enable_x64(precision == np.float64):
+        with jax.enable_x64(precision == np.float64), _on_first_of(devices):
             call = check_call(f, precision)
             if not is_traced(call.objective):  # under `grad`, the model may close over a tracer
                 estimates, error = fit_in_blocks(call, progress, devices)
@@ -182,6 +183,12 @@ def curve_fit(
         raise ValueError("full_output has a message, which cannot leave jit, vmap or grad")
     call = check_call(f, _callers_dtype(ydata, dtype))
     return Fit._of(call, fit_traced(call))
+
+
+def _on_first_of(devices: Sequence[jax.Device] | None) -> contextlib.AbstractContextManager[object]:
+    """Return a context whose default device is the first of these that this process has."""
+    local = [device for device in devices or () if device.process_index == jax.process_index()]
+    return jax.default_device(local[0]) if local else contextlib.nullcontext()
 
 
 def _checked_dtype(dtype: DTypeLike) -> np.dtype:

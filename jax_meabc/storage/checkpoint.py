@@ -87,13 +87,11 @@ def read_checkpoint(path: PathLike, job: Job) -> tuple[Header, Colony, Arrays]:
     shapes = state_shapes(job, marks)
     journal_names = [name for name in arrays if name.startswith(JOURNAL_PREFIX)]
     journals = {name.removeprefix(JOURNAL_PREFIX): arrays.pop(name) for name in journal_names}
-    if header["version"] < VERSION:
-        arrays = migration.upgrade_arrays(arrays, job.anonymous)
-        journals = migration.upgrade_journals(journals, job)
-    states = _assemble_state(arrays, shapes, str(path))
-    if header["version"] == 1:
-        states = migration.propose_first_blocks(states, job.anonymous)
-    return header, states, journals
+    if header["version"] == VERSION:
+        return header, _assemble_state(arrays, shapes, str(path)), journals
+    arrays, repairs = migration.upgrade_arrays(arrays, job.anonymous, header["version"])
+    states = migration.repair(_assemble_state(arrays, shapes, str(path)), job.anonymous, repairs)
+    return header, states, migration.upgrade_journals(journals, job)
 
 
 def check_layout(state: Colony, job: Job) -> None:

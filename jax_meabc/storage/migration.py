@@ -1,10 +1,16 @@
 """From older formats of checkpoint to the current one.
 
-In format 1, `meabc_plus` and its searches went by cycles, not rounds. In format 2, the descents and
-the scheduler had other states.
+One rule serves every change of a search's state: a search whose stored state no longer fits starts
+again from the colony. All else in the file is kept, or the file is refused.
+
+Formats 1 and 2 are also converted where that keeps what a search had learnt. In format 1,
+`meabc_plus` went by cycles, not rounds. In format 2, the descents and the scheduler differed.
 
 The arrays here have their stored names, which `storage/names.py` relates to those of the code.
 """
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +18,8 @@ import numpy as np
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.packers import MIN_SKETCH_SIZE
-from jax_meabc.pytree import merge_batch_axes, split_batch_axes
+from jax_meabc.phases.phase import prepare_all
+from jax_meabc.pytree import merge_batch_axes, replace, split_batch_axes
 from jax_meabc.solver import rounds
 from jax_meabc.solver.initialization import init_colony_jit
 from jax_meabc.solver.job import Job
@@ -21,50 +28,70 @@ from jax_meabc.storage.names import stored_leaves
 Arrays = dict[str, np.ndarray]
 
 MEMORY = "memory."
-# These are the beginnings of names within `MEMORY`.
-CHANGED = ("accounts.", "descent.", "newton.", "pending.", "population.", "strategy.")
-DROPPED = (
-    *("strategy.scores.", "strategy.seed"),  # a generation of MA-ES that was under way in format 1
-    "newton.",  # a descent that was under way in format 2
-)
+# The entries of the memory that may start again. A front may not, nor a user's own entry.
+RESTARTABLE = {
+    *("hive", "strategy", "population", "multistart", "descent", "race"),
+    *("DiscreteBees", "LevenbergMarquardt", "accounts", "Portfolio"),
+}
+
+# For formats 1 and 2. These are the beginnings of names within `MEMORY`.
+DROPPED = ("strategy.scores.", "strategy.seed", "newton.")  # a generation or descent under way
 ADDED = (  # each of these takes its initial value
-    *("pending.", "hive.", "race.", "answer.", "population.tried"),
+    *("pending.", "hive.", "answer.", "population.tried", "descent.njev"),
     *(f"strategy.{name}" for name in ("sums.", "z", "steps", "strays", "age", "near_best")),
-    *("multistart.", "Portfolio.", "DiscreteBees.", "descent.njev"),
 )
 # These are padded with zeros. A search that has joined a portfolio comes last in it.
 GROWN = ("accounts.debt", "accounts.credit", "pending.outputs.residuals")
 
 
-def upgrade_arrays(arrays: Arrays, job: Job) -> Arrays:
-    """Return an older state's arrays with today's names and shapes.
+class Repairs(NamedTuple):
+    """What `repair` must do to the states that `upgrade_arrays` has laid out."""
 
-    One of format 1 then still needs `propose_first_blocks`.
-    """
+    restarts: frozenset[str]  # entries of the memory, by their stored names
+    proposes: bool  # whether the pending block is missing, or may be that of a state that is gone
+
+
+def upgrade_arrays(arrays: Arrays, job: Job, version: int) -> tuple[Arrays, Repairs]:
+    """Return an older state's arrays with today's names and shapes, and what they still need."""
     memory = _memory_of(arrays)
-    if not any(name.startswith(CHANGED) for name in memory):
-        return arrays
+    if not memory:
+        return arrays, Repairs(frozenset(), False)
     batch_shape = arrays["nfev"].shape
     colony = init_colony_jit(job, np.zeros(2, np.uint32), job.starts(None), np.int32(0))
-    fresh = _memory_of(stored_leaves(colony))
+    fresh = {
+        name: np.broadcast_to(initial, batch_shape + initial.shape)
+        for name, initial in _memory_of(stored_leaves(colony)).items()
+    }
+    if version <= 2:
+        memory = _convert(memory, fresh, len(batch_shape))
 
+    stored = _shapes_by_entry(memory)
+    needed = _shapes_by_entry(fresh)
+    restarts = frozenset(e for e in RESTARTABLE & needed.keys() if stored.get(e) != needed[e])
+    memory = {name: array for name, array in memory.items() if _entry(name) not in restarts}
+    memory |= {name: array for name, array in fresh.items() if _entry(name) in restarts}
+
+    others = {name: array for name, array in arrays.items() if not name.startswith(MEMORY)}
+    repairs = Repairs(restarts, proposes=version == 1 or not restarts.isdisjoint(stored))
+    return others | {MEMORY + name: array for name, array in memory.items()}, repairs
+
+
+def _convert(memory: Arrays, fresh: Arrays, num_batch_axes: int) -> Arrays:
+    """Return the memory of format 1 or 2 with the names and sizes of `fresh`, as far as it can."""
+    one_run = {name: array[(0,) * num_batch_axes] for name, array in fresh.items()}
     if "strategy.seed" in memory and "strategy.z" in fresh:
-        _resize_maes(memory, block_size=len(fresh["strategy.z"]))
+        _resize_maes(memory, block_size=len(one_run["strategy.z"]))
     is_old_shade = "population.slot" in memory and "population.tried" not in memory
     if is_old_shade and "population.slot" in fresh:
-        _resize_shade(memory, fresh)
+        _resize_shade(memory, one_run)
     if "hive.cursor" in fresh and "hive.cursor" not in memory:
         memory = {name.replace("bees.", "hive.episode."): array for name, array in memory.items()}
     for name in GROWN:
         if name in memory and name in fresh:
             memory[name] = _pad_last_axis(memory[name], fresh[name].shape[-1])
-    for name, initial in fresh.items():
-        if name.startswith(ADDED):
-            memory.setdefault(name, np.broadcast_to(initial, batch_shape + initial.shape))
-
-    others = {name: array for name, array in arrays.items() if not name.startswith(MEMORY)}
-    dropped = [name for name in memory if name.startswith(DROPPED) and name not in fresh]
-    return others | {MEMORY + name: array for name, array in memory.items() if name not in dropped}
+    added = {name: array for name, array in fresh.items() if name.startswith(ADDED)}
+    dropped = {name for name in memory if name.startswith(DROPPED) and name not in fresh}
+    return added | {name: array for name, array in memory.items() if name not in dropped}
 
 
 def upgrade_journals(journals: Arrays, job: Job) -> Arrays:
@@ -77,26 +104,44 @@ def upgrade_journals(journals: Arrays, job: Job) -> Arrays:
     return journals | {"0.rows": np.concatenate([objective, constraints], axis=1)}
 
 
-def propose_first_blocks(states: Colony, job: Job) -> Colony:
-    """Give each state from `upgrade_arrays` its pending block."""
-    if job.algorithm.search is None:
+def repair(states: Colony, job: Job, repairs: Repairs) -> Colony:
+    """Start the searches again from each colony, and give it a pending block, as far as needed."""
+    if not (repairs.restarts or (repairs.proposes and job.algorithm.search is not None)):
         return states
     batch = states.nfev.shape
-    rows = _propose_for_each(job, merge_batch_axes(states, batch))
+    rows = _repair_each(job, merge_batch_axes(states, batch), repairs)
     return split_batch_axes(jax.device_get(rows), batch)
 
 
-@jax.jit
-def _propose_for_each(job: Job, states: Colony) -> Colony:
+@functools.partial(jax.jit, static_argnames="repairs")
+def _repair_each(job: Job, states: Colony, repairs: Repairs) -> Colony:
     search = job.algorithm.search
-    assert search is not None
 
-    def propose(state: Colony) -> Colony:
-        block_size = len(rounds.pending_block(state).x)
-        number = jnp.maximum(state.nfev, state.size) // block_size + 1  # past the initial sources
-        return rounds.propose_block(state, number, search, job.task)
+    def repair_one(state: Colony) -> Colony:
+        prepared = prepare_all(job.algorithm.phases, replace(state, memory={}), job.task)
+        for name, entry in prepared.memory.items():
+            if not repairs.restarts.isdisjoint(map(_entry, stored_leaves({name: entry}))):
+                state = state.remember(**{name: entry})
+        if search is None or not repairs.proposes:
+            return state
+        pending = rounds.pending_block(state)
+        number = jnp.maximum(state.nfev, state.size) // len(pending.x)  # past the initial sources
+        return rounds.propose_block(
+            state, jnp.maximum(number, pending.number) + 1, search, job.task
+        )
 
-    return jax.lax.map(propose, states)
+    return jax.lax.map(repair_one, states)
+
+
+def _entry(name: str) -> str:
+    return name.partition(".")[0]
+
+
+def _shapes_by_entry(memory: Arrays) -> dict[str, dict[str, tuple[int, ...]]]:
+    shapes: dict[str, dict[str, tuple[int, ...]]] = {}
+    for name, array in memory.items():
+        shapes.setdefault(_entry(name), {})[name] = array.shape
+    return shapes
 
 
 def _memory_of(arrays: Arrays) -> Arrays:

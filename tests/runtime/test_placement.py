@@ -123,7 +123,7 @@ def test_workers_share_the_cores_and_a_card(monkeypatch):
         threads = int(os.environ["OPENBLAS_NUM_THREADS"])
         return 100 * threads + 10 * int(os.environ["MKL_NUM_THREADS"]) + shares_card
 
-    result = jm.run(0, cube(jm.host(objective, workers=3)), max_evals=60)
+    result = jm.run(0, cube(jm.host(objective, workers=3)), max_evals=100)
     assert result.fun == 100 * max(cpu_count() // 3, 1) + 71
 
 

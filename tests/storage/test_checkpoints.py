@@ -1,6 +1,7 @@
 """Saving, continuing, progress and interruption."""
 
 import errno
+import json
 import os
 
 import jax
@@ -124,6 +125,28 @@ def test_a_descent_that_was_under_way_leads_to_the_minimum(version, tmp_path):
     assert state.nfev == 44
     assert state.best.value == pytest.approx(rosenbrock(state.best.x))
     assert jm.run(0, problem, algorithm, max_evals=3000, checkpoint=tmp_path / "job").fun < 1e-12
+
+
+@pytest.mark.slow
+def test_a_search_whose_stored_state_no_longer_fits_starts_again_and_all_else_is_kept(tmp_path):
+    problem = cube(rosenbrock, inequalities=lambda x: x.sum() - 4)
+    algorithm = jm.meabc_plus()
+    before = jm.run(0, problem, algorithm, max_evals=1500, history=3).state
+    jm.save(tmp_path / "job", before)
+    with np.load(tmp_path / "job") as file:
+        arrays = dict(file)
+    header = json.loads(str(arrays["header"])) | {"version": 2}
+    arrays["memory.strategy.gaussian.mean"] = np.zeros(7)
+    with open(tmp_path / "job", "wb") as file:
+        np.savez(file, **arrays | {"header": np.array(json.dumps(header))})
+
+    state = jm.load(tmp_path / "job", problem, algorithm)
+    old, new = stored_leaves(before), stored_leaves(state)
+    changed = {name for name in old if not np.array_equal(old[name], new[name], equal_nan=True)}
+    assert "memory.strategy.gaussian.mean" in changed
+    assert all(name.startswith("memory.") for name in changed)
+    assert "memory.population.members.x" in old.keys() - changed
+    assert jm.resume(state, problem, algorithm, max_evals=4000).fun < 1e-12
 
 
 def test_version_3_of_a_front_keeps_its_points_and_goes_on():
