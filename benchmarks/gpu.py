@@ -2,7 +2,7 @@
 
 It needs JAX, NumPy, SciPy, optax and tqdm, and times evosax too if that is installed. Without a
 card, the CPU stands in for one, with the accelerator's form of the loop. The checks then still
-mean something, but the times are not a GPU's. The exit code is 1 if a check fails.
+mean something, but the times are not a GPU's. The exit code is 1 unless every check passes.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import functools
 import importlib.util
 import sys
 import time
+import traceback
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
@@ -37,6 +38,7 @@ DIM = 30
 
 # The two round differently, so their runs part ways. Both must still reach the known answer.
 CHECKED_RUNS = 16
+UNEVEN_RUNS = 5000
 CENTRE = np.array([0.5, -1.0, 1.5])
 MAX_DISTANCE = 0.05  # of the median run from the optimum, in a box 10 wide
 MAX_FIT_SHIFT = 0.05  # between the devices, in standard errors
@@ -102,6 +104,23 @@ def check_discrete():
     return "share solved", *solved, min(solved) > 0.9
 
 
+def check_lanes():
+    """More runs than lanes, of uneven length. Each must end at its own optimum."""
+    centres = np.random.default_rng(0).uniform(-4, 4, (UNEVEN_RUNS, 3))
+    problem = jm.Problem(
+        lambda x, centre: jnp.sum((x - centre) ** 2),
+        np.full(3, -5.0),
+        5.0,
+        args=CENTRE,
+        target=1e-8,
+    )
+    results = on_both(
+        lambda: jm.run_batch(range(UNEVEN_RUNS), problem, args=centres, progress=False)
+    )
+    distances = [float(np.linalg.norm(result.x - centres, axis=1).max()) for result in results]
+    return "largest distance", *distances, max(distances) <= np.sqrt(problem.target)
+
+
 def fit_waves(count, dtype, mixing=None):
     """Return a call that fits `count` waves. With `mixing`, the model has a matrix product."""
     wave = MODELS["wave"](count, 0)
@@ -131,6 +150,7 @@ def checks(is_small):
     yield "`meabc`", functools.partial(check_algorithm, "meabc")
     if is_small:
         return
+    yield "lanes", check_lanes
     yield "`meabc_plus`", functools.partial(check_algorithm, "meabc_plus")
     yield "`curve_fit`, float64", functools.partial(check_fits, np.float64)
     yield "a front", check_front
@@ -193,7 +213,11 @@ def check_rows(is_small, deadline):
         if time.monotonic() > deadline:
             yield name, None, None, None, "out of time"
             continue
-        *cells, has_passed = check()
+        try:
+            *cells, has_passed = check()
+        except Exception:  # the other checks may yet tell why
+            traceback.print_exc()
+            cells, has_passed = [None] * 3, False
         yield name, *cells, "passed" if has_passed else "FAILED"
 
 
@@ -230,7 +254,7 @@ def main():
     header += ["evaluations or fits a second", "median value"]
     table(title, header, time_rows(is_small, start + SECONDS))
     print(f"\nThis took {time.monotonic() - start:.0f} s.")
-    return int(any(row[-1] == "FAILED" for row in rows))
+    return int(any(row[-1] != "passed" for row in rows))
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ def _with_budget(states: Colony, budget: AnyArray, marks: int) -> Colony:
     if not is_traced(states, budget):
         states = jax.device_get(states)
         spent = states.nfev.max()
-        if spent > budget:
+        if (states.nfev > budget).any():
             raise ValueError(f"max_evals is the total, and {spent:,} are already spent; raise it")
     budgets = array_module(budget).broadcast_to(budget, states.nfev.shape)
     return replace(states, budget=budgets, history=rescaled(states, budget, marks))

@@ -56,12 +56,13 @@ class LRUCache:
         own_key = (name, structure, tuple(map(_type_key, leaves)))
         key: Hashable = (own_key, backend.settings())
         with self._lock:
-            entry = self._entries.pop(key, None)
+            entry = self._entries.get(key)
         # An entry keeps its first key, not this equal one. That key holds the very callbacks that
         # the program calls, which may yet change.
         key, value = entry or (key, make(own_key))
         with self._lock:
             self._entries[key] = (key, value)
+            self._entries.move_to_end(key)
             while len(self._entries) > self._size:
                 self._entries.popitem(last=False)
         return cast(T, value)

@@ -4,7 +4,7 @@ import collections
 import concurrent.futures
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import jax
@@ -60,7 +60,7 @@ def drive(
         plan, workers = choose_plan(job, args, states, results.rows.aux, mesh, options)
         context = HostContext(job, keeps_journals=autosaver is not None)
 
-        with contextlib.ExitStack() as stack:
+        with _recording_errors(context), contextlib.ExitStack() as stack:
             callbacks: list[Callback] = [options.watcher] if options.watcher else []
             if autosaver is not None:
                 callbacks.append(stack.enter_context(autosaver.saving(results, context, shape)))
@@ -71,13 +71,10 @@ def drive(
             if options.meanwhile and not (job.on_host or is_debugging()):
                 pool = stack.enter_context(concurrent.futures.ThreadPoolExecutor(1))
                 pool.submit(backend.with_current_settings(options.meanwhile))
-            try:
+            with _recording_errors(context):  # so that the last save comes after any error
                 placed = plan.place(stack.enter_context(context.register()), by_run=False)
-                _Queue(plan, workers, placed, args, states, results, context, options).run(
-                    callbacks
-                )
-            except BaseException as error:
-                context.stop.error = error
+                queue = _Queue(plan, workers, placed, args, states, results, context, options)
+                queue.run(callbacks)
 
         rows = results.collect(with_states=returns_states)
         if context.stop.error is None:  # then only the clock can have cut a run short
@@ -87,6 +84,17 @@ def drive(
             result = replace(result, aux=context.collect_aux(rows, args, shape))
         context.warn(is_new=not states.nfev.any())
     return result, context.stop.error
+
+
+@contextlib.contextmanager
+def _recording_errors(context: HostContext) -> Iterator[None]:
+    """Make an exception the batch's error, with any earlier one as its context."""
+    try:
+        yield
+    except BaseException as error:
+        if error is not context.stop.error:
+            error.__context__ = error.__context__ or context.stop.error
+        context.stop.error = error
 
 
 class _Queue:

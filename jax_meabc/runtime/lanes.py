@@ -2,7 +2,7 @@
 
 A device holds all the runs of its chunk, and has a fixed number of *lanes*. For each *trip* it
 gathers the next runs that have not ended into the lanes, going round the chunk. It advances them
-together for `CYCLES_PER_TEST` cycles, and scatters them back. So a run that ends gives up its lane
+together for `CYCLES_PER_TRIP` cycles, and scatters them back. So a run that ends gives up its lane
 at once, and the host sees only results.
 
 When few runs are left, a program with fewer lanes takes over. That depends on counts and never on
@@ -11,6 +11,7 @@ the clock, because two programs may round differently.
 
 import functools
 import logging
+import math
 import threading
 import time
 from typing import NamedTuple, cast
@@ -27,18 +28,19 @@ from jax_meabc.runtime.plan import RUN_AXIS, Plan
 from jax_meabc.runtime.program import Program, Speed, compile_program, find_program
 from jax_meabc.solver.initialization import init_if_empty
 from jax_meabc.solver.job import Job
-from jax_meabc.solver.loop import CYCLES_PER_TEST, advance_briefly
+from jax_meabc.solver.loop import CYCLES_PER_TRIP, advance_briefly
 from jax_meabc.solver.result import Result, Status
 from jax_meabc.solver.summary import summarise
 
 # These are chosen.
 NARROWING = 4  # the ratio of one width to the next
 MIN_ACCELERATOR_LANES = 64  # fewer would be no quicker
-# A narrower program must be compiled. So first the idle lanes must have cost a fraction of the busy
-# ones, and a least number of trips: fewer, where a lane has more bytes of temporaries.
+# A narrower program must be compiled, which is to be worth its time. So the lanes' idle trips,
+# with the next, must reach a fraction of the busy ones. They must also reach `MAX_IDLE_TRIPS`, or
+# have filled `IDLE_BYTES` with temporaries: a measure of a costly objective's work.
 IDLE_FRACTION = 1 / 32
-MAX_IDLE_TRIPS = 2**11
-IDLE_BYTES = 2**27
+MAX_IDLE_TRIPS = 2**12
+IDLE_BYTES = 2**28
 
 logger = logging.getLogger(__name__)
 _compiling = threading.Lock()  # the threads of a batch reach a new width at about the same time
@@ -65,6 +67,7 @@ class Lanes:
         self._job = job
         self._args = plan.place(plan.padded(args, runs), by_run=True)
         self._lane_cycles = 0
+        self._next_width: int | None = None
         results = plan.padded(replace(blank, state=None), runs)
         is_padding = np.arange(plan.chunk_size) >= len(runs)
         results = replace(
@@ -73,10 +76,12 @@ class Lanes:
         zeros: PyTree = np.zeros(len(plan.devices), np.int32)
         pool = RunPool(plan.padded_states(states, runs), results, zeros, zeros, zeros, zeros)
         self._pool: RunPool = plan.place(pool, by_run=True)
-        self._set_width(plan.lanes)
+        self._load_program(plan.lanes)
 
     def advance(self) -> Result:
         """Make trips for about one slice. If memory runs out, make them with fewer lanes."""
+        if self._next_width is not None:  # only now, so that Ctrl-C while it compiles loses nothing
+            self._load_program(self._next_width)
         while True:
             start = time.perf_counter()
             cycles = int(min(self._speed.cycles_per_slice(1), np.iinfo(np.int32).max))
@@ -97,7 +102,7 @@ class Lanes:
             width = self._width
             while width > self._min_width and 2 * running.sum(axis=1).max() <= width:
                 width = max(width // NARROWING, self._min_width)
-            self._set_width(width)
+            self._next_width = width
         return results
 
     def fetch_states(self) -> Colony:
@@ -112,8 +117,12 @@ class Lanes:
         limits = self._plan.place((np.int32(cycles), np.int32(self._max_idle)), by_run=False)
         return self._job, self._args, self._pool, *limits
 
-    def _set_width(self, width: int) -> None:
-        """Find the program with this many lanes, or with as many as fit in the device's memory."""
+    def _load_program(self, width: int, needed_before: float = math.inf) -> None:
+        """Begin a new trip with this many lanes, or with as many as fit in the device's memory.
+
+        `needed_before` is the bytes of temporaries of a wider program, which did not fit.
+        """
+        self._next_width = None
         plan = self._plan
         zeros = np.zeros(len(plan.devices), np.int32)
         fresh = plan.place((np.full(width * len(zeros), -1, np.int32), zeros), by_run=True)
@@ -134,11 +143,13 @@ class Lanes:
         self._speed: Speed = found[1]
 
         needed = max(backend.temporary_bytes(self._program), 1)
-        if needed > plan.memory and width > 1:
+        has_shrunk = needed < 0.75 * needed_before  # if not, the lanes share most of those bytes
+        if needed > plan.memory and width > 1 and has_shrunk:
             fitting = max(width * plan.memory // needed, 1)
-            self._set_width(1 << (fitting.bit_length() - 1))
+            self._load_program(1 << (fitting.bit_length() - 1), needed)
         elif width > self._min_width:
-            self._max_idle = max(min(MAX_IDLE_TRIPS, IDLE_BYTES * width // needed), 1)
+            bytes_per_lane = max(needed // width, 1)
+            self._max_idle = max(min(MAX_IDLE_TRIPS, IDLE_BYTES // bytes_per_lane), 1)
         else:
             self._max_idle = np.iinfo(np.int32).max
 
@@ -149,7 +160,7 @@ class Lanes:
         """
         if not backend.is_out_of_memory(error) or self._width == 1 or self._plan.spans_processes:
             raise error
-        self._set_width(max(self._width // NARROWING, 1))
+        self._load_program(max(self._width // NARROWING, 1))
 
 
 def _make_trips(
@@ -165,10 +176,10 @@ def _make_trips(
 
     def narrows(pool: RunPool) -> Array:
         busy, idle = (over_devices(lax.psum, count[0]) for count in (pool.busy, pool.idle))
+        running = count_running(pool)
+        idle += len(plan.devices) * (len(pool.rows) - running)
         is_worth_it = (idle >= max_idle) & (idle >= IDLE_FRACTION * busy.astype(jnp.float32))
-        return (
-            (pool.cycles_left[0] == 0) & (2 * count_running(pool) <= len(pool.rows)) & is_worth_it
-        )
+        return (pool.cycles_left[0] == 0) & (2 * running <= len(pool.rows)) & is_worth_it
 
     def goes_on(carry: tuple[RunPool, Array]) -> Array:
         pool, made = carry
@@ -200,7 +211,7 @@ def _assign_lanes(pool: RunPool) -> RunPool:
     num_busy = is_busy.sum(dtype=jnp.int32)
     return pool._replace(
         rows=jnp.where(is_busy, (first + places) % size, size).astype(jnp.int32),
-        cycles_left=jnp.full_like(pool.cycles_left, CYCLES_PER_TEST),
+        cycles_left=jnp.full_like(pool.cycles_left, CYCLES_PER_TRIP),
         busy=pool.busy + num_busy,
         idle=pool.idle + (width - num_busy),
     )

@@ -224,7 +224,8 @@ def choose_plan(
     run_bytes = size_in_bytes((args, states, aux)) // runs
     vectorize = options.vectorize
     if vectorize is None:
-        vectorize = for_accelerator or _vectorizing_pays(job, args, share)
+        is_watched = options.cycles < MAX_EVALS  # lanes make whole trips
+        vectorize = (for_accelerator and not is_watched) or _vectorizing_pays(job, args, share)
     if vectorize and not on_host:
         return _plan_lanes(devices, workers, share, run_bytes, for_accelerator), workers
 
@@ -248,14 +249,20 @@ def _plan_lanes(
         max_runs = max(MAX_CPU_BYTES // run_bytes, 1)
         lanes = min(_round_up(share), MAX_CPU_LANES, max_runs)
         memory = min(memory, MAX_THREAD_MEMORY)
-    # Padding waits for no lane, but it would leave the last of several devices without work.
-    width = _round_up(share, digits=1 if len(devices) == 1 else 4)
-    return Plan(devices, min(width, POOL_FACTOR * max_runs), lanes, memory, for_accelerator)
+    max_width = POOL_FACTOR * max_runs
+    if len(devices) == 1:
+        width = _round_up(share)
+    else:  # padding waits for no lane, but it would leave the last devices without work
+        width = _round_up(math.ceil(share / math.ceil(share / max_width)), digits=3)
+    return Plan(devices, min(width, max_width), lanes, memory, for_accelerator)
 
 
-def _round_up(count: int, digits: int = 1) -> int:
-    """Return the next number with so many leading binary digits, so that few sizes compile."""
-    unit = 1 << max((count - 1).bit_length() - digits + 1, 0)
+def _round_up(count: int, digits: int = 0) -> int:
+    """Return the next number with so many leading binary digits, so that few sizes compile.
+
+    With none, that is the next power of 2.
+    """
+    unit = 1 << max((count - 1).bit_length() - digits, 0)
     return -(-count // unit) * unit
 
 

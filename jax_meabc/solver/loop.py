@@ -24,25 +24,27 @@ from jax_meabc.solver.stopping import is_running, remaining_evals
 # On an accelerator each test of a while loop's condition waits for the host. So the body there is
 # this many cycles, of which those after the run's end change nothing.
 CYCLES_PER_TEST = 16
+# A run that ends within a trip leaves its lane idle for the rest, and an easy fit takes 20 cycles.
+CYCLES_PER_TRIP = 8
 
 
 def advance(job: Job, colony: Colony, cycles: Array) -> Colony:
     """Initialise the run if need be, and go on until it ends or has made `cycles` more."""
     colony = init_if_empty(job, colony)
-    goes_on, one_step, many_steps = _loop_parts(job, colony.nit, cycles)
+    goes_on, one_step, many_steps = _loop_parts(job, colony.nit, cycles, CYCLES_PER_TEST)
     return lax.while_loop(goes_on, many_steps if backend.is_for_accelerator() else one_step, colony)
 
 
 def advance_briefly(job: Job, colony: Colony, cycles: Array) -> Colony:
-    """Advance an initialised run by `cycles`. On an accelerator, those are `CYCLES_PER_TEST`."""
-    goes_on, one_step, many_steps = _loop_parts(job, colony.nit, cycles)
+    """Advance an initialised run by `cycles`. On an accelerator, those are `CYCLES_PER_TRIP`."""
+    goes_on, one_step, many_steps = _loop_parts(job, colony.nit, cycles, CYCLES_PER_TRIP)
     if backend.is_for_accelerator():
         return many_steps(colony)
     return lax.while_loop(goes_on, one_step, colony)
 
 
 def _loop_parts(
-    job: Job, first_cycle: Array, cycles: Array
+    job: Job, first_cycle: Array, cycles: Array, cycles_per_body: int
 ) -> tuple[Callable[[Colony], Array], Callable[[Colony], Colony], Callable[[Colony], Colony]]:
     """Return the loop's test, and its bodies for a CPU and for an accelerator."""
     task = job.task_with_derivatives()
@@ -61,7 +63,7 @@ def _loop_parts(
         return history.record(after)
 
     def many_steps(colony: Colony) -> Colony:
-        count = CYCLES_PER_TEST * (1 if search is None else rounds.rounds_per_cycle(task))
+        count = cycles_per_body * (1 if search is None else rounds.rounds_per_cycle(task))
 
         def body(_: Array, colony: Colony) -> Colony:
             return one_step(backend.snapshot_scalars(colony, colony.nfev >= 0))

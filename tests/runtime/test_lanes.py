@@ -11,7 +11,7 @@ from support import assert_same, cube, sphere
 
 import jax_meabc as jm
 from jax_meabc import backend
-from jax_meabc.runtime import lanes, plan
+from jax_meabc.runtime import autosave, lanes, plan
 
 # A run ends when it reaches the target, which those with a positive offset never do.
 PROBLEM = cube(lambda x, offset: sphere(x) + offset, args=0.0, target=1e-3)
@@ -132,6 +132,34 @@ def test_lanes_that_are_stopped_keep_their_states(in_turn, monkeypatch):
     so_far = caught.value.result
     assert 0 < so_far.nfev.sum() < in_turn.nfev.sum()
     np.testing.assert_array_equal(so_far.state.nfev, so_far.nfev)
+
+
+@pytest.mark.slow
+def test_on_an_accelerator_minimize_still_calls_back_after_each_cycle():
+    cycles = []
+
+    def callback(intermediate_result):
+        cycles.append(intermediate_result.nit)
+        if len(cycles) == 3:
+            raise StopIteration
+
+    with backend.platform_mode(accelerator=True):
+        jm.minimize(sphere, [(-5, 5)] * 3, rng=0, callback=callback)
+    assert cycles == [1, 2, 3]
+
+
+def test_a_failed_last_save_keeps_the_result(tmp_path, monkeypatch):
+    saves = []
+
+    def refuse(*_):
+        saves.append(None)
+        if len(saves) > 1:  # the first comes before any work
+            raise OSError("the disk is full")
+
+    monkeypatch.setattr(autosave.Autosaver, "_save", refuse)
+    with pytest.raises(OSError, match="disk is full") as caught:
+        solve(range(2), OFFSETS[:2], vectorize=False, checkpoint=tmp_path / "job")
+    assert caught.value.result.success.all()
 
 
 @pytest.mark.parametrize("accelerator", [False, True])
