@@ -7,7 +7,7 @@ import logging
 
 import jax.numpy as jnp
 import numpy as np
-from common import ROOT, fresh, machine, pairs, spread, table, timed
+from common import ROOT, fresh, machine, spread, table, timed
 from fit_models import MODELS
 from workloads import rosenbrock
 
@@ -16,7 +16,7 @@ from jax_meabc import backend
 from jax_meabc.runtime import lanes
 
 FITS = 20_000
-RUNS = 1024
+RUNS = (1024, 4096)
 LONG_EVALS = 100_000
 
 MATRIX_RUNS = """
@@ -66,15 +66,18 @@ def uneven_rows():
     def seconds_each(offsets):
         def solve():
             options = {"max_evals": LONG_EVALS, "vectorize": True, "progress": False}
-            return jm.run_batch(range(RUNS), problem, args=offsets, **options).nfev.sum()
+            return jm.run_batch(range(len(offsets)), problem, args=offsets, **options).nfev.sum()
 
         seconds, evaluations = timed(solve)
         return seconds / evaluations
 
-    uneven = functools.partial(seconds_each, np.where(np.arange(RUNS) % 32 == 0, 0.0, 1e12))
-    even = functools.partial(seconds_each, np.zeros(RUNS))
-    uneven(), even()  # to compile
-    yield "1 run in 32 is long ÷ all are", spread(pairs(uneven, even, 3)[1])
+    for runs in RUNS:
+        uneven = np.where(np.arange(runs) % 32 == 0, 0.0, 1e12)
+        for form, accelerator in (("a CPU's", False), ("an accelerator's", True)):
+            with backend.platform_mode(accelerator=accelerator):
+                seconds_each(uneven)  # to compile every width
+                times = np.sort([seconds_each(uneven) for _ in range(3)])
+                yield runs, form, spread(times / seconds_each(np.zeros(runs)))
 
 
 def main():
@@ -87,7 +90,8 @@ def main():
         header = ["model", "steps of fits", "steps of lanes", "share"]
         table(f"{options.fits:,} fits, in the accelerator's form", header, busy_rows(options.fits))
     if "uneven" in options.parts:
-        table("Time for each evaluation", ["`vectorize=True`", "ratio"], uneven_rows())
+        title = "Time for each evaluation when 1 run in 32 is long ÷ when all are"
+        table(title, ["runs", "form of the loop", "ratio"], uneven_rows())
     if "memory" in options.parts:
         row = "64 runs over 800,000 × 8", fresh(MATRIX_RUNS, ROOT) / 1e9
         table("Peak memory", ["batch", "GB"], [row])

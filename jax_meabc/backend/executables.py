@@ -1,6 +1,7 @@
 """A compiled program as bytes, and back. Either raises if this JAX or this program cannot."""
 
 import pickle
+import weakref
 from collections.abc import Sequence
 
 import jax
@@ -12,6 +13,8 @@ _CACHE_LOOKUP = "/jax/compilation_cache/compile_requests_use_cache"
 _CACHE_HIT = "/jax/compilation_cache/cache_hits"
 _events: set[str] = set()
 jax.monitoring.register_event_listener(lambda event, **_: _events.add(event))
+
+_temporary_bytes: weakref.WeakKeyDictionary[jax.stages.Compiled, int] = weakref.WeakKeyDictionary()
 
 
 def _may_come_from_cache() -> bool:
@@ -56,5 +59,8 @@ def load_executable(
 
 def temporary_bytes(program: object) -> int:
     """Return the memory that one call of a compiled program needs on a device, or 0 if unknown."""
-    analysis = program.memory_analysis() if isinstance(program, jax.stages.Compiled) else None
-    return getattr(analysis, "temp_size_in_bytes", 0)
+    if not isinstance(program, jax.stages.Compiled):
+        return 0
+    if program not in _temporary_bytes:  # the analysis takes tens of milliseconds
+        _temporary_bytes[program] = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+    return _temporary_bytes[program]

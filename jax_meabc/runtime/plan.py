@@ -35,9 +35,8 @@ MAX_SEQUENTIAL_WIDTH = 128
 MIN_CHUNK_EVALS = 40_000
 
 # A rule of thumb: a CPU vectorises up to this many runs, if each thread has enough of them, and
-# their functions multiply by a matrix with enough elements.
-MAX_CPU_LANES = 32
-MIN_VECTORIZED_RUNS = 8
+# their functions multiply by a matrix with enough elements. More lanes measure no quicker.
+MAX_CPU_LANES = 8
 MIN_MATRIX_SIZE = 64
 
 # These are chosen. First, the bytes of states, args and `aux` that a device works on at once.
@@ -285,7 +284,7 @@ def _vectorizing_pays(job: Job, args: PyTree, runs_per_worker: int) -> bool:
 
     This is a rule and not a timing, so that the same call always rounds the same way.
     """
-    if runs_per_worker < MIN_VECTORIZED_RUNS:
+    if runs_per_worker < MAX_CPU_LANES:
         return False
     if any(isinstance(phase, Branching) and phase.branches for phase in job.algorithm.phases):
         return False  # `vmap` takes every branch for every run

@@ -1,6 +1,7 @@
 """Vectorised batches from Python: runs share lanes, and the width follows memory."""
 
 import contextlib
+import functools
 import logging
 
 import jax
@@ -29,6 +30,15 @@ def assert_agree(first, second):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name))
     assert_same(first[OFFSETS == 0], second[OFFSETS == 0], rtol=1e-9)
     np.testing.assert_allclose(first.fun, second.fun, rtol=1e-9)
+
+
+@pytest.fixture(autouse=True)
+def with_some_optimization(monkeypatch):
+    """At the suite's level of 0, JAX 0.10 takes exponential time over a vectorised Threefry."""
+    if jax.__version_info__ < (0, 12):
+        options = {"xla_backend_optimization_level": 1}
+        compile_with = functools.partialmethod(jax.stages.Lowered.compile, options)
+        monkeypatch.setattr(jax.stages.Lowered, "compile", compile_with)
 
 
 @pytest.fixture(scope="module")
@@ -67,8 +77,11 @@ def test_no_result_depends_on_its_lane():
 @pytest.mark.slow
 def test_the_tail_narrows(in_turn, widths, monkeypatch):
     monkeypatch.setattr(lanes, "MAX_IDLE_TRIPS", 8)
-    assert_agree(solve(), in_turn)
-    assert sorted(set(widths), reverse=True) == [32, 8]
+    offsets = np.where(np.arange(96) == 5, 1.0, 0.0)
+    found = solve(offsets=offsets)
+    assert_same(found[OFFSETS == 0], in_turn[OFFSETS == 0], rtol=1e-9)
+    np.testing.assert_allclose(found.fun[5], in_turn.fun[5], rtol=1e-9)
+    assert sorted(set(widths), reverse=True) == [8, 2]
 
 
 @pytest.mark.slow
@@ -77,7 +90,7 @@ def test_running_out_of_memory_retries_narrower_and_loses_nothing(in_turn, width
     monkeypatch.setattr(lanes.Speed, "cycles_per_slice", lambda *_: 5)  # it fails within a trip
 
     def fails_once(self, tree):
-        if widths == [32, 32, 32] and not failures:
+        if widths == [8, 8, 8] and not failures:
             failures.append(True)
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return fetch(self, tree)
@@ -85,14 +98,14 @@ def test_running_out_of_memory_retries_narrower_and_loses_nothing(in_turn, width
     failures = []
     monkeypatch.setattr(plan.Plan, "fetch", fails_once)
     assert_agree(solve(), in_turn)
-    assert widths[-1] <= 8
+    assert widths[-1] <= 2
 
 
 @pytest.mark.slow
 def test_the_width_follows_the_programs_temporaries(monkeypatch):
     data = np.random.default_rng(0).normal(size=(20_000, 8))
     problem = cube(lambda w: jnp.logaddexp(0, data @ w).mean(), dim=8)
-    monkeypatch.setattr(backend, "memory_of", lambda device: 2**27)
+    monkeypatch.setattr(backend, "memory_of", lambda device: 2**26)
     temporaries = []
     advance = lanes.Lanes.advance
 
@@ -102,7 +115,7 @@ def test_the_width_follows_the_programs_temporaries(monkeypatch):
 
     monkeypatch.setattr(lanes.Lanes, "advance", watched)
     result = jm.run_batch(range(32), problem, max_evals=150, workers=1)
-    assert 0 < max(temporaries) <= 2**25  # 32 runs of 25 points would take 128 MB for one array
+    assert 0 < max(temporaries) <= 2**24  # 8 runs of 25 points would take 32 MB for one array
     np.testing.assert_allclose(result.fun, np.logaddexp(0, result.x @ data.T).mean(axis=1))
 
 

@@ -99,7 +99,7 @@ assert_same(jm.run_batch(range(71), problem, vectorize=True), in_turn, rtol=1e-9
 assert used == {0, 1, 2}, used
 print("placed")
 """
-    assert output(python("-c", script, JAX_MEABC_CACHE="off")) == "placed\n"
+    assert output(python("-c", script, JAX_MEABC_CACHE="off", XLA_FLAGS="")) == "placed\n"
 
 
 def test_a_host_objectives_search_stays_on_the_cpu(monkeypatch):
