@@ -37,13 +37,13 @@ class LaneCycles(logging.Handler):
         self.total += record.args[0]
 
 
-def busy_rows(count):
+def busy_rows(names, count):
     """A fit's cycle is one evaluation, apart from those of its first sources."""
     lanes.logger.setLevel(logging.DEBUG)
-    for name, make in MODELS.items():
+    for name in names:
         if name == "diffusion" and not importlib.util.find_spec("dipy"):
             continue
-        model = make(count, 0)
+        model = MODELS[name](count, 0)
         lanes.logger.addHandler(cycles := LaneCycles())
         with backend.platform_mode(accelerator=True):
             fit = jm.curve_fit(
@@ -84,11 +84,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["busy", "uneven", "memory"])
     parser.add_argument("--fits", type=int, default=FITS)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
     options = parser.parse_args()
     print(machine())
     if "busy" in options.parts:
         header = ["model", "steps of fits", "steps of lanes", "share"]
-        table(f"{options.fits:,} fits, in the accelerator's form", header, busy_rows(options.fits))
+        rows = busy_rows(options.models, options.fits)
+        table(f"{options.fits:,} fits, in the accelerator's form", header, rows)
     if "uneven" in options.parts:
         title = "Time for each evaluation when 1 run in 32 is long ÷ when all are"
         table(title, ["runs", "form of the loop", "ratio"], uneven_rows())
