@@ -144,10 +144,15 @@ class _Queue:
         if self._num_threads == 1:
             self._work(after_slice=call_back)
             return
-        work = backend.with_current_settings(self._work)
+
+        @backend.with_current_settings
+        def work() -> None:
+            with jax.set_mesh(None):  # as the caller has, or JAX 0.10 would compile again here
+                self._work(after_slice=lambda: None)
+
         with concurrent.futures.ThreadPoolExecutor(self._num_threads) as pool:
             try:
-                busy = {pool.submit(work, lambda: None) for _ in range(self._num_threads)}
+                busy = {pool.submit(work) for _ in range(self._num_threads)}
                 while busy:
                     ended, busy = concurrent.futures.wait(busy, SLICE_SECONDS)
                     for thread in ended:
