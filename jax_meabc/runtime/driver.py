@@ -116,20 +116,14 @@ class _Queue:
         self._args = args
         self._results = results
         self._context = context
+        self._states = states
+        self._options = options
         self._max_seconds = options.max_seconds
         first, *others = plan.split(len(states.nfev), workers, int(states.budget.max()))
         self._num_threads = min(workers, 1 + len(others))
-
-        def load(runs: range) -> Chunk:
-            if plan.lanes:
-                return Lanes(plan, job, args, states, runs, results.rows)
-            is_alone = self._num_threads == 1
-            return InTurn(plan, job, args, states, runs, context, options, is_alone)
-
-        self._load = load
         self._waiting: collections.deque[tuple[range, Chunk | None]]
         self._waiting = collections.deque(
-            [(first, load(first)), *((runs, None) for runs in others)]
+            [(first, self._load(first)), *((runs, None) for runs in others)]
         )
 
     def run(self, callbacks: Sequence[Callback]) -> None:
@@ -161,6 +155,13 @@ class _Queue:
             except BaseException as error:
                 self._context.stop.error = error  # which ends the threads that the pool waits for
                 raise
+
+    def _load(self, runs: range) -> Chunk:
+        """Return the chunk of these runs, on its devices and with its program."""
+        batch = (self._plan, self._job, self._args, self._states, runs)
+        if self._plan.lanes:
+            return Lanes(*batch, self._results.rows)
+        return InTurn(*batch, self._context, self._options, is_alone=self._num_threads == 1)
 
     def _work(self, after_slice: Callable[[], None]) -> None:
         """Advance chunks, a slice at a time, until none is left or the batch must stop."""

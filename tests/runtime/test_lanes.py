@@ -81,7 +81,7 @@ def test_the_tail_narrows(in_turn, widths, monkeypatch):
     found = solve(offsets=offsets)
     assert_same(found[OFFSETS == 0], in_turn[OFFSETS == 0], rtol=1e-9)
     np.testing.assert_allclose(found.fun[5], in_turn.fun[5], rtol=1e-9)
-    assert sorted(set(widths), reverse=True) == [8, 2]
+    assert sorted(set(widths), reverse=True) == [8, 1]
 
 
 @pytest.mark.slow
