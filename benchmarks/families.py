@@ -16,6 +16,7 @@ import numpy as np
 import reports
 import rough
 import smooth
+import wide
 from discrete_solvers import DISCRETE_SOLVERS
 from jax_cases import JaxReferee
 from jax_solvers import JAX_SOLVERS
@@ -24,6 +25,7 @@ from suites import Referee, play
 
 HELD_OUT = {"surface", "morse", "terraced", "ackley"}
 HELD_OUT |= {"maxsat", "colouring", "assignment", "coating"}
+HELD_OUT |= {"powers", "manhattan", "funnel"}
 
 
 class Entry(NamedTuple):
@@ -33,7 +35,7 @@ class Entry(NamedTuple):
     make: Callable
     size: int  # variables, or atoms
     budget: int
-    mode: str = ""  # "gradient" or "blackbox", where a suite has both
+    mode: str = ""  # "gradient" or "blackbox", where a suite has both; or the width of a round
 
     @property
     def name(self):
@@ -85,6 +87,11 @@ def _score_at_marks(fractions, solve, entry, instance_rng, rng):
     values = solve(entry.make(entry.size, instance_rng), entry.budget, rng)
     best = np.minimum.accumulate(list(itertools.islice(values, entry.budget)))
     return best[[round(fraction * entry.budget) - 1 for fraction in fractions]]
+
+
+def _score_in_rounds(solve, entry, instance_rng, rng):
+    """The budget and the cost are rounds."""
+    return solve(entry.make(entry.size, instance_rng), int(entry.mode), entry.budget, rng)
 
 
 def _discrete_suite(sizes, budget, fractions, peers, runs):
@@ -142,6 +149,15 @@ def _large_entries():
     yield Entry("ackley", large.ackley, 300, 100_000)
 
 
+def _wide_entries():
+    functions = wide.ellipsoid, wide.powers, wide.ridge, wide.manhattan, wide.rastrigin, wide.funnel
+    rounds = {(20, 64): 1000, (20, 1024): 400, (100, 64): 6000, (100, 1024): 2000}
+    for (dim, width), budget in rounds.items():
+        for function in functions:
+            make = functools.partial(wide.instance, function)
+            yield Entry(function.__name__, make, dim, budget, str(width))
+
+
 _in_jax = functools.partial(Suite, score=_score_in_jax, solvers=JAX_SOLVERS)
 _on_host = functools.partial(Suite, score=_score_on_host, solvers=SOLVERS)
 FAMILIES = {
@@ -151,6 +167,14 @@ FAMILIES = {
     ),
     "rough": _on_host([*_rough_entries()], peers=["TPE", "random search"], runs=10),
     "large": _in_jax([*_large_entries()], peers=["L-BFGS-B", "ARRDE"], runs=5),
+    "wide": Suite(
+        [*_wide_entries()],
+        _score_in_rounds,
+        wide.WIDE_SOLVERS,
+        ["meabc_plus, black box", "CMA-ES"],
+        runs=3,
+        report=reports.by_rounds,
+    ),
     "labels": _discrete_suite(
         {
             discrete.quadratic: (40, 100),

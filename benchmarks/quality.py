@@ -8,6 +8,7 @@ The suites smooth, clusters, rough and large give medians: the evaluations to th
 the final error. There `--problems` takes any words of a problem's name, such as `rosenbrock` or
 `50-gradient`, and the words `heldout` and `tuning`, for the held-out family and for the others.
 The suites labels, orderings and mixed take the same words, and give values at fixed budgets.
+The suite wide takes them too, and gives the rounds to a target where a round has many points.
 The suite paper runs `meabc_plus` alone, on the problems of the MeABC paper.
 """
 
@@ -19,9 +20,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # there is a process for each core
 import paper
 import reports
 from common import machine
-from discrete_solvers import DISCRETE_SOLVERS
 from families import FAMILIES
-from jax_solvers import JAX_SOLVERS
 from solvers import SOLVERS
 from suites import SUITES
 from trials import family_trials, public_trials
@@ -92,7 +91,7 @@ def main():
     parser.add_argument("--runs", type=int, help="instances, or else seeds")
     parser.add_argument("--first", type=int, default=11, help="instance or seed")
     parser.add_argument("--problems", nargs="+")
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS | JAX_SOLVERS | DISCRETE_SOLVERS)
+    parser.add_argument("--solvers", nargs="+")
     parser.add_argument("--plot", metavar="FILE")
     parser.add_argument("--keep", metavar="FOLDER", help="stores and reuses other solvers' results")
     options = parser.parse_args()

@@ -81,6 +81,19 @@ def by_entry(title, entries, solvers, results):
     table(f"{title}: medians", ["problem", "budget", *solvers], map(row, entries, results))
 
 
+def by_rounds(title, entries, solvers, results):
+    def cell(rounds):
+        solved = int(np.isfinite(rounds).sum())
+        median = f"{np.median(rounds):,.0f}" if np.median(rounds) < np.inf else "–"
+        return median + f" ({solved} of {len(rounds)})" * (0 < solved < len(rounds))
+
+    def row(entry, outcomes):
+        return _label(entry), f"{entry.budget:,}", *map(cell, outcomes)
+
+    header = ["problem-variables-width", "budget", *solvers]
+    table(f"{title}: the median rounds to the target", header, map(row, entries, results))
+
+
 def by_mark(fractions, title, entries, solvers, results):
     def row(entry, outcomes):
         values = np.array(outcomes)  # by solver, instance and mark

@@ -19,7 +19,7 @@ def tune(key, drift):
         gains = jm.ask(state, problem, algorithm)
         return jm.tell(state, jax.vmap(cost, (0, None))(gains, drift), problem, algorithm), None
 
-    state, _ = jax.lax.scan(one_round, jm.init(key, problem, algorithm), length=25)
+    state, _ = jax.lax.scan(one_round, jm.init(key, problem, algorithm), length=15)
     return jm.result_of(state, problem, algorithm).x
 
 

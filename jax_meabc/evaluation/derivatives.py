@@ -107,6 +107,15 @@ def measure_or_differentiate(
     return outputs, ExactDerivatives(jnp.asarray(wanted), derivatives)
 
 
+def differentiate_if(wanted: ArrayLike, task: Task, x: Array) -> ExactDerivatives | None:
+    """Return the derivatives at a point that has been evaluated, if they are `wanted`."""
+    if wanted is False or not is_differentiable(task):
+        return None
+    zeros = zero_derivatives(count_constraints(task.outputs_like(1)), task)
+    derivatives = lax.cond(wanted, lambda: differentiate(task, x)[1], lambda: zeros)
+    return ExactDerivatives(jnp.asarray(wanted), derivatives)
+
+
 def zero_derivatives(num_constraints: int, task: Task) -> Derivatives:
     """Return zeros in the shapes of the task's derivatives."""
     dim = task.box.dim

@@ -19,17 +19,20 @@ def block_size_for(width: int) -> int:
     return width * math.ceil(MIN_BLOCK_SIZE / width)
 
 
+def least_width(num_continuous: int) -> int:
+    """Return the rows for a point, a finite difference in each variable, and two more steps."""
+    return max(num_continuous + 3, MIN_BLOCK_SIZE)
+
+
 def width_for(chosen: int | None, num_continuous: int) -> int:
     """Return the width that the algorithm has `chosen`, or else the default.
 
-    The default holds a point, a finite difference for each variable that may be continuous, and two
-    more steps of a line search. It is widened until whole rounds fill a cycle, but is never more
-    than half a cycle.
+    The default is `least_width`, widened until whole rounds fill a cycle, but never more than half
+    a cycle.
     """
     if chosen is not None:
         return chosen
-    needed = max(num_continuous + 3, MIN_BLOCK_SIZE)
-    rounds_per_cycle = max(EVALS_PER_CYCLE // needed, 2)
+    rounds_per_cycle = max(EVALS_PER_CYCLE // least_width(num_continuous), 2)
     return EVALS_PER_CYCLE // rounds_per_cycle
 
 

@@ -27,8 +27,9 @@ from jax_meabc.searches.search import (
     count_evals,
     run_blocks,
 )
+from jax_meabc.searches.shared_round import SharedRound, narrow_width
 from jax_meabc.searches.shares import discreteness
-from jax_meabc.searches.traits import Traits, traits_of
+from jax_meabc.searches.traits import Traits, is_built_in, traits_of
 
 MIN_SHARE = 1e-6  # virtual times are divided by it
 # Tuned. Polishing gains little and often, so the full `credit_bonus` would starve the rare, large
@@ -51,6 +52,9 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
     If every member is a `Search`, the portfolio has rounds, and a turn is one block, or some steps
     of a descent. Otherwise it works by cycles, and a turn is one call of a plain phase or one cycle
     of a search's blocks.
+
+    Among built-in searches, `MatrixAdaptation` may take most rows of every round if those are wide.
+    The others then take their turns at the rows that are left.
 
     Attributes:
         searches: The members. No two may keep their state under one name.
@@ -97,6 +101,8 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
     def prepare(self, colony: Colony, task: Task) -> Colony:
         """Set up the state of each member, and that of the scheduler."""
         task = replace(task, width=self.width)
+        if (shared := self._shared_round(task)) is not None:
+            return shared.prepare(colony)
         members = self._members(task)
         if STATE_NAME in colony.memory:
             warnings.warn(
@@ -114,6 +120,8 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
 
     def propose(self, colony: Colony, dice: RandomBits, task: Task) -> tuple[Colony, Array]:
         """Let the member whose turn it is propose a block."""
+        if (shared := self._shared_round(task)) is not None:
+            return shared.propose(colony, dice)
         members = self._members(task)
         colony, x = _SearchInTurn(members).propose(colony, dice, task)
         for member in members:
@@ -123,6 +131,8 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
 
     def absorb(self, colony: Colony, block: EvaluatedBatch, task: Task) -> tuple[Colony, Array]:
         """Give the block to the member that proposed it, and end its turn."""
+        if (shared := self._shared_round(task)) is not None:
+            return shared.absorb(colony, block)
         members = self._members(task)
         colony, final_value = _SearchInTurn(members).absorb(colony, block, task)
         for member in members:
@@ -147,7 +157,34 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         return colony
 
     def _wants_derivatives(self, colony: Colony, task: Task) -> ArrayLike:
+        if self._shared_round(task) is not None:  # which evaluates every row
+            return False
         return _SearchInTurn(self._members(task))._wants_derivatives(colony, task)
+
+    def _shared_round(self, task: Task) -> SharedRound | None:
+        """Return how a wide round is shared, if just one of several members gains by width.
+
+        A user's own search gets whole rounds, since the shapes of its stored state may follow them.
+        """
+        split = narrow_width(task)
+        if (
+            split is None
+            or not self.has_rounds
+            or not all(map(is_built_in, (self, *self.searches)))
+        ):
+            return None
+        members = self._members(task)
+        wide = [member.phase for member in members if member.traits._gains_by_width(task)]
+        if len(wide) != 1 or len(members) == 1:
+            return None
+        others = [i for i, search in enumerate(self.searches) if search is not wide[0]]
+        narrow = replace(
+            self,
+            searches=tuple(self.searches[i] for i in others),
+            shares=tuple(self.shares[i] for i in others),
+            width=split,
+        )
+        return SharedRound.of(narrow, cast(RoundPhase, wide[0]), split, task)
 
     def _members(self, task: Task) -> list[Member]:
         """Return the members that suit the problem. The others are not compiled."""

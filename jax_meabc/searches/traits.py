@@ -55,6 +55,10 @@ class Traits(Generic[State]):
         """The width of a round, if the phase chooses it."""
         return None
 
+    def _gains_by_width(self, task: Task) -> bool:
+        """Return whether more points in each round let it finish in fewer rounds."""
+        return False
+
     def _read_state(self, colony: Colony) -> State:
         """Return the state that the hints are given. A plain phase has none."""
         return cast(State, None)
@@ -127,7 +131,7 @@ class _AttributeTraits(Traits[Colony]):
 
 def traits_of(phase: object) -> Traits:
     """Return the traits of any phase, through an adapter if it may give them as attributes."""
-    if isinstance(phase, ReleasedSearch) and not _is_ours(type(phase)):
+    if isinstance(phase, ReleasedSearch) and not is_built_in(phase):
         phase._refuse_idle_overrides()
         return _AttributeTraits(phase)
     return phase if isinstance(phase, Traits) else _AttributeTraits(phase)
@@ -136,6 +140,11 @@ def traits_of(phase: object) -> Traits:
 def traits_within(phases: tuple[Phase, ...]) -> list[Traits]:
     """Return the traits of the phases, and of every phase nested in them."""
     return [traits_of(part) for part in parts(phases)]
+
+
+def is_built_in(phase: object) -> bool:
+    """Return whether the phase's class is one of this package's own, and no user's subclass."""
+    return _is_ours(type(phase))
 
 
 def _is_ours(cls: type) -> bool:

@@ -19,7 +19,7 @@ from jax_meabc.storage.archives import Arrays, Header, PathLike, read_archive, w
 from jax_meabc.storage.names import stored_leaves
 
 FORMAT = "jax-meabc checkpoint"
-VERSION = 3  # `migration.py` converts the earlier ones
+VERSION = 4  # `migration.py` converts the earlier ones
 JOURNAL_PREFIX = "journal."
 
 

@@ -4,7 +4,8 @@ One rule serves every change of a search's state: a search whose stored state no
 again from the colony. All else in the file is kept, or the file is refused.
 
 Formats 1 and 2 are also converted where that keeps what a search had learnt. In format 1,
-`meabc_plus` went by cycles, not rounds. In format 2, the descents and the scheduler differed.
+`meabc_plus` went by cycles, not rounds. In format 2, the descents and the scheduler differed. In
+format 3 the searches did not share a wide round, so those of such a run start again.
 
 The arrays here have their stored names, which `storage/names.py` relates to those of the code.
 """

@@ -149,6 +149,22 @@ def test_a_search_whose_stored_state_no_longer_fits_starts_again_and_all_else_is
     assert jm.resume(state, problem, algorithm, max_evals=4000).fun < 1e-12
 
 
+@pytest.mark.slow
+def test_version_3_with_wide_rounds_keeps_its_points_and_goes_on(tmp_path):
+    problem = cube(rosenbrock, 6)
+    algorithm = jm.meabc_plus(width=32)
+    (tmp_path / "job").write_bytes((DATA / "checkpoint-3" / "wide.npz").read_bytes())
+    leaves = stored_leaves(jm.load(tmp_path / "job", problem, algorithm))
+    with np.load(tmp_path / "job") as stored:
+        assert stored["best.value"] > 0.1
+        for name in stored:
+            if not name.startswith(("memory.", "header")):
+                np.testing.assert_array_equal(leaves[name], stored[name])
+    result = jm.run(0, problem, algorithm, max_evals=20_000, checkpoint=tmp_path / "job")
+    assert result.fun < 1e-12
+    assert result.nfev == 20_000
+
+
 def test_version_3_of_a_front_keeps_its_points_and_goes_on():
     problem = cube(lambda x: ((x**2).sum(), ((x - 1) ** 2).sum()), objectives=2)
     algorithm = jm.meabc_pareto(20, width=10)
@@ -231,7 +247,7 @@ def test_damaged_and_foreign_files(saved):
         saved.write_bytes(content)
         with pytest.raises(ValueError, match="not a jax-meabc checkpoint"):
             jm.load(saved, PROBLEM)
-    archives.write_archive(saved, {"format": "jax-meabc checkpoint", "version": 4}, {})
+    archives.write_archive(saved, {"format": "jax-meabc checkpoint", "version": 5}, {})
     with pytest.raises(ValueError, match="upgrade"):
         jm.load(saved, PROBLEM)
 

@@ -53,8 +53,14 @@ def _raw_weights(count: int) -> np.ndarray:
     return np.log((count + 1) / (2 * np.arange(1, count + 1)))
 
 
-def default_parameters(n: int, block_size: int, num_blocks: int = 1) -> Parameters:
-    """Return the parameters for a generation of `num_blocks` blocks, each ranked within itself."""
+def default_parameters(
+    n: int, block_size: int, num_blocks: int = 1, is_damped: bool = False
+) -> Parameters:
+    """Return the parameters for a generation of `num_blocks` blocks, each ranked within itself.
+
+    With `is_damped`, c_σ and d_σ are those of pycma 4.6, which slow σ down where μ_eff nears n.
+    Otherwise σ can shrink before M has learnt a narrow ridge.
+    """
     raw_weights = np.tile(_raw_weights(block_size), num_blocks)
     positive = raw_weights[raw_weights > 0]
     negative = -raw_weights[raw_weights < 0]
@@ -72,7 +78,11 @@ def default_parameters(n: int, block_size: int, num_blocks: int = 1) -> Paramete
         (1 - c_1 - c_mu) / n,  # the covariance stays positive definite
     )
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    d_sigma = 1 + c_sigma + 2 * max(math.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
+    population_ratio = math.sqrt((mu_eff - 1) / (n + 1))
+    if is_damped:
+        c_sigma = min(c_sigma, 1 / 2)
+        population_ratio *= max(3 * (1 - 2 ** (-n / 9)), 1)
+    d_sigma = 1 + c_sigma + 2 * max(population_ratio - 1, 0)
     return Parameters(
         positive_sum=positive.sum(),
         c_mu_positive=c_mu / positive.sum(),

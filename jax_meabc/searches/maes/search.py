@@ -3,6 +3,9 @@
 A generation is a number of blocks. Each is ranked within itself and added to the generation's
 sums, so that a block costs the same whatever the population. The distribution knows no bounds:
 `Box.bound_transform` maps its samples y into the box.
+
+In a `SharedRound` no other search waits for its turn, and the others make the local restarts. So
+there all its restarts are large, and each goes on however far it lags behind the run's best.
 """
 
 from typing import NamedTuple
@@ -100,6 +103,9 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         """Follow the fraction of the variables in which it can find a trend."""
         return boost_for(context.box, context.box.ordered, DISCRETE_FACTOR)
 
+    def _gains_by_width(self, task: Task) -> bool:
+        return not (task.box.kinds.has_discrete or task.problem.noisy)
+
     def init(self, context: Context) -> MAESState:
         """Return a state of the right shapes. The first `ask` begins a restart from it."""
         box = context.box
@@ -138,22 +144,22 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         """Add the block to its generation, update the distribution after the last, and review."""
         params = _parameters(state.bipop.num_blocks, context)
         penalised = materialize(_penalise(batch.points, state.bound_violation))
-        sums = state.gaussian.weighted_sums(
-            state.z, state.d, ranks(penalised, context.slack), params
-        )
+        block_ranks = ranks(penalised, context.slack)
+        sums = state.gaussian.weighted_sums(state.z, state.d, block_ranks, params)
         sums = jax.tree.map(
             lambda own, earlier: own + jnp.where(state.block > 0, earlier, 0), sums, state.sums
         )
         ends_generation = state.block + 1 >= state.bipop.num_blocks
         updated = state.gaussian.update(sums, params, _units(state.gaussian, context.box))
 
-        # The window is 5 generations and 15 evaluations for each variable, which was tuned.
-        window = 5 * state.bipop.num_blocks + 15 * context.box.dim // context.block_size
-        state = state._replace(
-            gaussian=select(ends_generation, updated, state.gaussian),
-            monitor=state.monitor.update(context, batch.best, window, GAP_FRACTION),
-            sums=sums,
-        )
+        if context.task._shares_rounds:
+            monitor = _follow_median(state, penalised, block_ranks, context)
+        else:
+            # The window is 5 generations and 15 evaluations for each variable, which was tuned.
+            window = 5 * state.bipop.num_blocks + 15 * context.box.dim // context.block_size
+            monitor = state.monitor.update(context, batch.best, window, GAP_FRACTION)
+        gaussian = select(ends_generation, updated, state.gaussian)
+        state = state._replace(gaussian=gaussian, monitor=monitor, sums=sums)
         has_ended = ends_generation & _should_restart(state, batch, context)
         has_ended |= batch.confirms(state.monitor.best.value, context)
         if context.task.problem.noisy:
@@ -163,7 +169,7 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
 
         next_block = jnp.where(ends_generation, 0, state.block + 1)
         state = state._replace(
-            bipop=state.bipop.count_block(),
+            bipop=state.bipop if context.task._shares_rounds else state.bipop.count_block(),
             block=jnp.where(has_ended, ENDED, next_block),
             age=state.age + 1,
         )
@@ -173,7 +179,9 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
 def _parameters(num_blocks: Array, context: Context) -> Parameters:
     """Look the parameters up in a table of all population sizes, which is made when tracing."""
     sizes = range(1, max_blocks(context) + 1)
-    table = np.array([default_parameters(context.box.dim, context.block_size, k) for k in sizes])
+    n = context.box.dim
+    is_damped = context.task._shares_rounds
+    table = np.array([default_parameters(n, context.block_size, k, is_damped) for k in sizes])
     row = take(jnp.asarray(table, context.box.dtype), jnp.minimum(num_blocks, len(table)) - 1)
     return Parameters(*jnp.unstack(materialize(row)))
 
@@ -236,11 +244,27 @@ def _is_degenerate(gaussian: Gaussian, box: Box) -> Array:
     return has_vanished | ~(std.max() < MAX_STD)
 
 
+def _follow_median(
+    state: MAESState, points: Points, block_ranks: Array, context: Context
+) -> StagnationMonitor:
+    """Return the monitor after a block, judged by its median point as in BIPOP.
+
+    On a rugged function a large population needs hundreds of generations to beat its luckiest
+    sample, while its median falls steadily. The idle reviews that end a restart take pycma's
+    `tolstagnation` together, which is 100 + 100 n^1.5 / λ generations.
+    """
+    median = points[lax.argmax(block_ranks == context.block_size // 2, 0, jnp.int32)]
+    num_blocks = 100 * state.bipop.num_blocks + int(100 * context.box.dim**1.5 / context.block_size)
+    window = num_blocks // (MAX_IDLE_REVIEWS_LARGE + 1)
+    return state.monitor.update(context, median, window, gap_fraction=0)
+
+
 def _should_restart(state: MAESState, batch: EvaluatedBatch, context: Context) -> Array:
     """Return whether the restart has degenerated, has stagnated, or has run too long."""
     box = context.box
     max_idle = jnp.where(state.bipop.is_local, MAX_IDLE_REVIEWS_LOCAL, MAX_IDLE_REVIEWS_LARGE)
-    is_stagnant = state.monitor.should_restart(context, batch.points.value, GAP_FRACTION, max_idle)
+    gap_fraction = 0 if context.task._shares_rounds else GAP_FRACTION
+    is_stagnant = state.monitor.should_restart(context, batch.points.value, gap_fraction, max_idle)
     should_restart = _is_degenerate(state.gaussian, box) | is_stagnant
     if context.task.problem.noisy:
         return should_restart
