@@ -40,7 +40,7 @@ class Derivatives(NamedTuple):
 class ExactDerivatives(NamedTuple):
     """What `measure_or_differentiate` adds to the outputs."""
 
-    is_present: Array  # whether only the first point was evaluated, with derivatives
+    is_present: Array  # whether the first point has them; outside a `SharedRound` it is then alone
     derivatives: Derivatives  # at that point, and else zeros
 
 

@@ -148,7 +148,7 @@ class Task:
     # How a search may differentiate each function of `packers`; empty if it may not at all.
     _modes: tuple[Mode, ...] = static(default=())
     _sketch_size: int | None = static(default=None)  # in place of the default
-    _shares_rounds: bool = static(default=False)  # for the wide search of a `SharedRound`
+    _shares_rounds: bool = static(default=False)  # whether `width` is a part of a `SharedRound`
 
     @classmethod
     def of(cls, problem: Problem, penalty: ArrayLike | None = None) -> "Task":

@@ -29,6 +29,7 @@ from jax_meabc.searches.search import (
 )
 from jax_meabc.searches.shared_round import SharedRound, narrow_width
 from jax_meabc.searches.shares import discreteness
+from jax_meabc.searches.stagnation import without_x
 from jax_meabc.searches.traits import Traits, is_built_in, traits_of
 
 MIN_SHARE = 1e-6  # virtual times are divided by it
@@ -54,7 +55,7 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
     of a search's blocks.
 
     Among built-in searches, `MatrixAdaptation` may take most rows of every round if those are wide.
-    The others then take their turns at the rows that are left.
+    Its share then has no effect, and the others take their turns at the rows that are left.
 
     Attributes:
         searches: The members. No two may keep their state under one name.
@@ -139,6 +140,11 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
             if isinstance(member.phase, Observer):
                 colony = member.phase._observe(colony, block.points, task)
         evals = count_evals(block_size(task), block.exact)
+        if task._shares_rounds:  # every row was evaluated, and another search may have gained
+            evals = jnp.int32(block_size(task))
+            progress: Progress = colony.memory[PROGRESS_NAME]
+            before = select(block.improved, progress.best_before, without_x(colony.best))
+            colony = colony.remember(**{PROGRESS_NAME: progress._replace(best_before=before)})
         return self._end_turn(colony, evals, task), final_value
 
     def __call__(self, colony: Colony, key: Key, task: Task) -> Colony:

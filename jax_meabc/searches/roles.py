@@ -66,7 +66,7 @@ class Differentiator:
         return False
 
     def _wants_derivatives(self, colony: Colony, task: Task) -> ArrayLike:
-        """Return whether only the first point of its block is to be evaluated, with derivatives."""
+        """Return whether it wants JAX's derivatives at its block's first point, and no others."""
         raise NotImplementedError
 
     def _is_mid_iteration(self, colony: Colony) -> ArrayLike:

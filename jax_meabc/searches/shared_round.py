@@ -77,10 +77,10 @@ class SharedRound(NamedTuple):
     def of(cls, narrow: RoundPhase, wide: RoundPhase, split: int, task: Task) -> "SharedRound":
         """Divide the task's round before row `split`."""
         width = round_width(task)
-        wide_task = replace(task, width=width - split, _shares_rounds=True)
+        task = replace(task, _shares_rounds=True)
         return cls(
             narrow=Part(narrow, slice(0, split), replace(task, width=split)),
-            wide=Part(wide, slice(split, width), wide_task),
+            wide=Part(wide, slice(split, width), replace(task, width=width - split)),
         )
 
     def prepare(self, colony: Colony) -> Colony:

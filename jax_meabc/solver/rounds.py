@@ -4,7 +4,8 @@ The run is one stream of points that depends on no budget. It can pause anywhere
 round, so it spends a budget to the last evaluation and resumes as if it had never stopped.
 
 The first blocks of the stream are the colony's initial sources. The search proposes all others.
-A block for which it wants JAX's derivatives is one round, of one evaluation.
+A block for which it wants JAX's derivatives is one round, of one evaluation. A `SharedRound` takes
+its own derivatives, and so wants none here.
 """
 
 import math
@@ -37,7 +38,7 @@ class PendingBlock(NamedTuple):
     x: Array
     outputs: Outputs  # of the rows that are done
     num_done: Array  # rows
-    number: Array  # of blocks before it in the stream
+    number: Array  # of blocks before it in the stream; negated by `disown_block`
     improved_in_block: Array  # whether the run's best has improved during this block
     improved_in_cycle: Array  # and during this cycle
     agreement: RestartAgreement | None  # if the run is to end when restarts agree
@@ -169,7 +170,7 @@ def finish_block(
     if rule is not None:
         rule = rule.update(final_value, batch.points.value, batch.best, colony.best, task.box)
         colony = _with_pending(colony, pending._replace(agreement=rule))
-    return propose_block(colony, pending.number + 1, search, task)
+    return propose_block(colony, abs(pending.number) + 1, search, task)
 
 
 def propose_block(colony: Colony, number: Array, search: RoundPhase, task: Task) -> Colony:
@@ -188,6 +189,17 @@ def propose_block(colony: Colony, number: Array, search: RoundPhase, task: Task)
         improved_in_block=jnp.bool_(False),
     )
     return _with_pending(colony, pending)
+
+
+def disown_block(colony: Colony, task: Task) -> Colony:
+    """Keep the pending block, which a caller may be evaluating, but tell no search of its values.
+
+    It is for a block whose search has lost its state. A negative number is before any search's.
+    """
+    pending = pending_block(colony)
+    is_proposed = pending.number >= _num_initial_blocks(colony, task)
+    number = jnp.where(is_proposed, -pending.number, pending.number)
+    return _with_pending(colony, pending._replace(number=number))
 
 
 def _block_bits(colony: Colony, number: Array, task: Task) -> RandomBits:
@@ -245,7 +257,7 @@ def _score_initial_sources(colony: Colony, task: Task) -> Colony:
     """Give the initial sources in the pending block their values, and set the slack from them."""
     pending = pending_block(colony)
     size = len(pending.x)
-    is_initial = pending.number < _num_initial_blocks(colony, task)
+    is_initial = abs(pending.number) < _num_initial_blocks(colony, task)
     first_source = jnp.minimum(pending.number, colony.size) * size  # capped against overflow
     row = jnp.arange(colony.size, dtype=jnp.int32) - first_source  # of each source in the block
     is_done = is_initial & (row >= 0) & (row < pending.num_done)

@@ -5,7 +5,7 @@ again from the colony. All else in the file is kept, or the file is refused.
 
 Formats 1 and 2 are also converted where that keeps what a search had learnt. In format 1,
 `meabc_plus` went by cycles, not rounds. In format 2, the descents and the scheduler differed. In
-format 3 the searches did not share a wide round, so those of such a run start again.
+format 3 the searches did not share a wide round, so most of such a run's states differ.
 
 The arrays here have their stored names, which `storage/names.py` relates to those of the code.
 """
@@ -49,14 +49,15 @@ class Repairs(NamedTuple):
     """What `repair` must do to the states that `upgrade_arrays` has laid out."""
 
     restarts: frozenset[str]  # entries of the memory, by their stored names
-    proposes: bool  # whether the pending block is missing, or may be that of a state that is gone
+    proposes: bool  # whether the pending block is missing
+    disowns: bool  # whether it may be that of a state that is gone
 
 
 def upgrade_arrays(arrays: Arrays, job: Job, version: int) -> tuple[Arrays, Repairs]:
     """Return an older state's arrays with today's names and shapes, and what they still need."""
     memory = _memory_of(arrays)
     if not memory:
-        return arrays, Repairs(frozenset(), False)
+        return arrays, Repairs(frozenset(), False, False)
     batch_shape = arrays["nfev"].shape
     colony = init_colony_jit(job, np.zeros(2, np.uint32), job.starts(None), np.int32(0))
     fresh = {
@@ -73,7 +74,7 @@ def upgrade_arrays(arrays: Arrays, job: Job, version: int) -> tuple[Arrays, Repa
     memory |= {name: array for name, array in fresh.items() if _entry(name) in restarts}
 
     others = {name: array for name, array in arrays.items() if not name.startswith(MEMORY)}
-    repairs = Repairs(restarts, proposes=version == 1 or not restarts.isdisjoint(stored))
+    repairs = Repairs(restarts, proposes=version == 1, disowns=not restarts.isdisjoint(stored))
     return others | {MEMORY + name: array for name, array in memory.items()}, repairs
 
 
@@ -123,8 +124,10 @@ def _repair_each(job: Job, states: Colony, repairs: Repairs) -> Colony:
         for name, entry in prepared.memory.items():
             if not repairs.restarts.isdisjoint(map(_entry, stored_leaves({name: entry}))):
                 state = state.remember(**{name: entry})
-        if search is None or not repairs.proposes:
+        if search is None:
             return state
+        if not repairs.proposes:
+            return rounds.disown_block(state, job.task) if repairs.disowns else state
         pending = rounds.pending_block(state)
         number = jnp.maximum(state.nfev, state.size) // len(pending.x)  # past the initial sources
         return rounds.propose_block(

@@ -69,6 +69,16 @@ def test_a_constrained_fit_is_solved(autodiff):
 
 
 @pytest.mark.slow
+def test_minimize_ends_at_the_minimum_of_a_function_with_kinks():
+    rotation = ortho_group.rvs(4, random_state=0)
+    result = jm.minimize(
+        lambda x: abs((x - 1) @ rotation).sum(), [(-2, 3)] * 4, algorithm=WIDE, rng=0
+    )
+    assert result.success
+    assert result.fun < 1e-5
+
+
+@pytest.mark.slow
 def test_a_wide_round_solves_a_rotated_rastrigin_in_about_the_rounds_of_cma_es():
     """With a population of 1,024, pycma takes about 106."""
     rotation = ortho_group.rvs(20, random_state=0)

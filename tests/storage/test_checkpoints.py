@@ -158,8 +158,14 @@ def test_version_3_with_wide_rounds_keeps_its_points_and_goes_on(tmp_path):
     with np.load(tmp_path / "job") as stored:
         assert stored["best.value"] > 0.1
         for name in stored:
-            if not name.startswith(("memory.", "header")):
+            if name == "memory.pending.x" or not name.startswith(("memory.", "header")):
                 np.testing.assert_array_equal(leaves[name], stored[name])
+    # A caller may have asked for these points before the save.
+    asked = leaves["memory.pending.x"]
+    state = jm.load(tmp_path / "job", problem, algorithm)
+    told = jm.tell(state, -np.arange(32.0), problem, algorithm)
+    np.testing.assert_array_equal(told.best.x, asked[-1])
+    assert np.isfinite(jm.ask(told, problem, algorithm)).all()
     result = jm.run(0, problem, algorithm, max_evals=20_000, checkpoint=tmp_path / "job")
     assert result.fun < 1e-12
     assert result.nfev == 20_000

@@ -3,7 +3,8 @@
     trial steps | the differences | other starts, to fill the last block
 
 There is a difference for each variable that may be continuous. The first row is the main trial, at
-which they are taken. With JAX's derivatives, that row is the only one evaluated.
+which they are taken. With JAX's derivatives, that row is the only one evaluated, unless
+the round is a `SharedRound`.
 """
 
 import math

@@ -284,7 +284,8 @@ def _absorb_iteration(
         iteration = iteration._replace(table=table)
 
     is_exact = jnp.bool_(False) if batch.exact is None else batch.exact.is_present
-    num_tried = jnp.where(is_exact, 1, np.int32(layout.num_trials))
+    is_single = is_exact & (not task._shares_rounds)
+    num_tried = jnp.where(is_single, 1, np.int32(layout.num_trials))
     assessment = state.descent.assess(iteration.trials, table[: layout.num_trials], num_tried)
     has_derivatives = is_exact | (iteration.block == layout.num_blocks - 1)
     # The remaining differences would be wasted on a point that the descent will not go on from.

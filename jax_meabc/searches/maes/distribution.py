@@ -58,7 +58,7 @@ def default_parameters(
 ) -> Parameters:
     """Return the parameters for a generation of `num_blocks` blocks, each ranked within itself.
 
-    With `is_damped`, c_σ and d_σ are those of pycma 4.6, which slow σ down where μ_eff nears n.
+    With `is_damped`, c_σ is capped and d_σ enlarged as in pycma 4.6, to slow σ at a large μ_eff.
     Otherwise σ can shrink before M has learnt a narrow ridge.
     """
     raw_weights = np.tile(_raw_weights(block_size), num_blocks)

@@ -5,7 +5,7 @@ sums, so that a block costs the same whatever the population. The distribution k
 `Box.bound_transform` maps its samples y into the box.
 
 In a `SharedRound` no other search waits for its turn, and the others make the local restarts. So
-there all its restarts are large, and each goes on however far it lags behind the run's best.
+there all its restarts are large, and each goes on until it stagnates, however far behind it is.
 """
 
 from typing import NamedTuple
@@ -161,7 +161,11 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         gaussian = select(ends_generation, updated, state.gaussian)
         state = state._replace(gaussian=gaussian, monitor=monitor, sums=sums)
         has_ended = ends_generation & _should_restart(state, batch, context)
-        has_ended |= batch.confirms(state.monitor.best.value, context)
+        if context.task._shares_rounds:  # its monitor holds a median, and it never ends early
+            restart_best = batch.best
+        else:
+            restart_best = state.monitor.best
+            has_ended |= batch.confirms(restart_best.value, context)
         if context.task.problem.noisy:
             grows = ends_generation & _is_limited_by_noise(state, batch, context)
             state = _double_population_if(grows, state, context)
@@ -173,7 +177,7 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
             block=jnp.where(has_ended, ENDED, next_block),
             age=state.age + 1,
         )
-        return state, SearchInfo(state.monitor.best, has_ended, ~state.is_from_best)
+        return state, SearchInfo(restart_best, has_ended, ~state.is_from_best)
 
 
 def _parameters(num_blocks: Array, context: Context) -> Parameters:
@@ -266,7 +270,7 @@ def _should_restart(state: MAESState, batch: EvaluatedBatch, context: Context) -
     gap_fraction = 0 if context.task._shares_rounds else GAP_FRACTION
     is_stagnant = state.monitor.should_restart(context, batch.points.value, gap_fraction, max_idle)
     should_restart = _is_degenerate(state.gaussian, box) | is_stagnant
-    if context.task.problem.noisy:
+    if context.task.problem.noisy or context.task._shares_rounds:
         return should_restart
     # One that crawls along with the run's best must end too. The limit is 20 (n + 3)² / √λ
     # generations, which has the form of BIPOP's MaxIter, and is counted here in blocks.
