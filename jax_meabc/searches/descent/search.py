@@ -185,6 +185,9 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
         # With many variables, a descent needs several steps before its progress can be judged.
         steps_per_turn = min(int(_advantage(task)), MAX_STEPS_PER_TURN)
         completes_turn = (stage == STEP) & (state.descent.num_steps % steps_per_turn == 0)
+        if task._shares_rounds:  # MA-ES would overtake it between any two short turns
+            num_steps = state.descent.num_steps
+            completes_turn = (stage == STEP) & ((num_steps + 1) % MAX_STEPS_PER_TURN == 0)
         state = state._replace(
             stage=next_stage,
             source=source,
