@@ -171,7 +171,7 @@ FAMILIES = {
         [*_wide_entries()],
         _score_in_rounds,
         wide.WIDE_SOLVERS,
-        ["meabc_plus, black box", "CMA-ES"],
+        ["CMA-ES"],
         runs=3,
         report=reports.by_rounds,
     ),

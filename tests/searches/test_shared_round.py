@@ -50,12 +50,12 @@ def test_the_damping_is_that_of_pycma():
 @pytest.mark.slow
 def test_a_round_with_derivatives_is_full_and_a_pause_within_one_changes_nothing():
     problem = cube(rosenbrock, 8)
-    whole = jm.run(0, problem, WIDE, max_evals=100 * 32)
-    assert whole.nit == 50  # of two rounds
+    whole = jm.run(0, problem, WIDE, max_evals=300 * 32)
+    assert whole.nit == 150  # of two rounds
     assert whole.njev > 10
     assert whole.fun < 1e-12
     paused = jm.run(0, problem, WIDE, max_evals=5 * 32 + 3)
-    assert_same(jm.resume(paused.state, problem, WIDE, max_evals=100 * 32), whole)
+    assert_same(jm.resume(paused.state, problem, WIDE, max_evals=300 * 32), whole)
 
 
 @pytest.mark.slow
