@@ -118,7 +118,6 @@ class _Queue:
         self._context = context
         self._states = states
         self._options = options
-        self._max_seconds = options.max_seconds
         first, *others = plan.split(len(states.nfev), workers, int(states.budget.max()))
         self._num_threads = min(workers, 1 + len(others))
         self._waiting: collections.deque[tuple[range, Chunk | None]]
@@ -133,8 +132,8 @@ class _Queue:
             for callback in callbacks:
                 callback(self._results)
 
-        if self._max_seconds is not None:
-            self._context.stop.deadline = time.monotonic() + self._max_seconds
+        if self._options.max_seconds is not None:
+            self._context.stop.deadline = time.monotonic() + self._options.max_seconds
         if self._num_threads == 1:
             self._work(after_slice=call_back)
             return
@@ -172,7 +171,7 @@ class _Queue:
                 return
             chunk = chunk or self._load(runs)
             if not self._advance(runs, chunk):
-                if self._max_seconds is None:
+                if self._options.max_seconds is None:
                     self._waiting.appendleft((runs, chunk))
                 else:  # the chunks take turns, so that every run gets its share of the time
                     self._waiting.append((runs, chunk))
@@ -181,7 +180,7 @@ class _Queue:
     def _should_stop(self) -> bool:
         """Return whether to start no more slices. Processes have their own clocks, so they vote."""
         is_set = self._context.stop.is_set()
-        return is_set if self._max_seconds is None else self._plan.is_set_anywhere(is_set)
+        return is_set if self._options.max_seconds is None else self._plan.is_set_anywhere(is_set)
 
     def _advance(self, runs: range, chunk: Chunk) -> bool:
         """Make a slice, store its results, and return whether the chunk has ended."""

@@ -33,6 +33,10 @@ from jax_meabc.evaluation.points import take
 MAX_FULL_DIM = 100
 RANK_MU_OFFSET = 0.25  # as in Hansen's pycma; it keeps c_μ above 0 where μ_eff is 1
 MAX_LOG_SIGMA_GROWTH = 1  # in one generation, as in pycma
+# From pycma 4.6: d_σ = 1 + c_σ + 2 max(κ √((μ_eff − 1) / (n + 1)) − 1, 0). The tutorial has κ = 1.
+DAMPING_FACTOR = 3  # κ in many variables
+DAMPING_HALF_DIM = 9  # the n at which κ is half of that
+MAX_C_SIGMA = 1 / 2
 
 
 class Parameters(NamedTuple):
@@ -80,8 +84,8 @@ def default_parameters(
     c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
     population_ratio = math.sqrt((mu_eff - 1) / (n + 1))
     if is_damped:
-        c_sigma = min(c_sigma, 1 / 2)
-        population_ratio *= max(3 * (1 - 2 ** (-n / 9)), 1)
+        c_sigma = min(c_sigma, MAX_C_SIGMA)
+        population_ratio *= max(DAMPING_FACTOR * (1 - 2 ** (-n / DAMPING_HALF_DIM)), 1)
     d_sigma = 1 + c_sigma + 2 * max(population_ratio - 1, 0)
     return Parameters(
         positive_sum=positive.sum(),
