@@ -75,12 +75,10 @@ def test_no_result_depends_on_its_lane():
 
 
 @pytest.mark.slow
-def test_the_tail_narrows(in_turn, widths, monkeypatch):
+def test_the_tail_narrows(widths, monkeypatch):
     monkeypatch.setattr(lanes, "MAX_IDLE_TRIPS", 8)
     offsets = np.where(np.arange(96) == 5, 1.0, 0.0)
-    found = solve(offsets=offsets)
-    assert_same(found[OFFSETS == 0], in_turn[OFFSETS == 0], rtol=1e-9)
-    np.testing.assert_allclose(found.fun[5], in_turn.fun[5], rtol=1e-9)
+    assert_agree(solve(offsets=offsets), solve(offsets=offsets, vectorize=False))
     assert sorted(set(widths), reverse=True) == [8, 1]
 
 
