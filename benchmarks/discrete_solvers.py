@@ -109,8 +109,8 @@ def local_search(move, case, budget, rng):
                 break
 
 
-def tpe(case, budget, rng):
-    """Optuna's tree-structured Parzen estimator, with a joint model of the variables."""
+def by_optuna(sampler, case, budget, rng, **options):
+    """One of Optuna's samplers, by its name."""
     import optuna
     from optuna import distributions
 
@@ -122,7 +122,7 @@ def tpe(case, budget, rng):
         return kind(variable.low, variable.high, log=variable.log)
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    sampler = optuna.samplers.TPESampler(multivariate=True, seed=int(rng.integers(2**31)))
+    sampler = getattr(optuna.samplers, sampler)(seed=int(rng.integers(2**31)), **options)
     study = optuna.create_study(sampler=sampler)
     score = _scorer(case)
     variables = case.variables.items()
@@ -146,5 +146,6 @@ DISCRETE_SOLVERS = {
     "2-opt": functools.partial(local_search, _reversed),
     "insertion search": functools.partial(local_search, _inserted),
     "swap search": functools.partial(local_search, _swapped),
-    "TPE": tpe,
+    "TPE": functools.partial(by_optuna, "TPESampler", multivariate=True),
+    "random search": functools.partial(by_optuna, "RandomSampler"),
 }

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import clusters
 import discrete
 import large
+import learners
 import numpy as np
 import reports
 import rough
@@ -26,6 +27,7 @@ from suites import Referee, play
 HELD_OUT = {"surface", "morse", "terraced", "ackley"}
 HELD_OUT |= {"maxsat", "colouring", "assignment", "coating"}
 HELD_OUT |= {"powers", "manhattan", "funnel"}
+HELD_OUT |= {"svr", "svc", "sgd", "tree", "ridge"}
 
 
 class Entry(NamedTuple):
@@ -204,7 +206,20 @@ FAMILIES = {
         },
         budget=1000,
         fractions=(0.05, 0.1, 0.2, 0.5, 1),
-        peers=["TPE"],
+        peers=["TPE", "random search"],
+        runs=20,
+    ),
+    "learners": _discrete_suite(
+        {
+            learners.svc: (2,),
+            learners.svr: (5,),
+            learners.sgd: (5,),
+            learners.tree: (5,),
+            learners.ridge: (11,),
+        },
+        budget=60,
+        fractions=(0.5, 1),
+        peers=["TPE", "random search"],
         runs=20,
     ),
 }

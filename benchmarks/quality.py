@@ -7,7 +7,8 @@ above the optimum down, that it reaches.
 The suites smooth, clusters, rough and large give medians: the evaluations to the target, or else
 the final error. There `--problems` takes any words of a problem's name, such as `rosenbrock` or
 `50-gradient`, and the words `heldout` and `tuning`, for the held-out family and for the others.
-The suites labels, orderings and mixed take the same words, and give values at fixed budgets.
+The suites labels, orderings, mixed and learners take the same words, and give values at fixed
+budgets.
 The suite wide takes them too, and gives the rounds to a target where a round has many points.
 The suite paper runs `meabc_plus` alone, on the problems of the MeABC paper.
 """
