@@ -27,7 +27,7 @@ from suites import Referee, play
 HELD_OUT = {"surface", "morse", "terraced", "ackley"}
 HELD_OUT |= {"maxsat", "colouring", "assignment", "coating"}
 HELD_OUT |= {"powers", "manhattan", "funnel"}
-HELD_OUT |= {"svr", "svc", "sgd", "tree", "ridge"}
+HELD_OUT |= {"sgd", "ridge"}
 
 
 class Entry(NamedTuple):

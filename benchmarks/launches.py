@@ -27,11 +27,11 @@ PROBLEM = jm.Problem(lambda x: rosenbrock(jnp, x), np.full(30, -5.0), 10.0)
 TWO_OBJECTIVES = PROBLEM.replace(
     objective=lambda x: (rosenbrock(jnp, x), jnp.sum(x**2)), objectives=2
 )
-COUNTED_RUNS = 8
+COUNTED_RUNS = 128  # the rounds that descents take vary widely from run to run
 COUNTED_EVALS = 20_000
 BLACK_BOX = "meabc_plus, black box"
 # Launches for each evaluation that a run counts.
-CEILINGS = {"meabc": 0.9, "meabc_plus": 50, BLACK_BOX: 2.5, "meabc_pareto": 3.6}
+CEILINGS = {"meabc": 0.9, "meabc_plus": 7, BLACK_BOX: 2.5, "meabc_pareto": 3.6}
 PEERS = {"evosax PSO": "PSO", "evosax DE": "DifferentialEvolution"}
 UNAVAILABLE = 77  # the exit code
 

@@ -25,9 +25,10 @@ def in_portfolio(*members):
 def test_the_released_model_of_a_search_runs_unchanged_and_gives_what_ours_gives(tmp_path):
     released = runpy.run_path(str(DATA / "released" / "success_history.py"))["SuccessHistory"]
     problem = cube(rosenbrock)
-    theirs = jm.run(0, problem, in_portfolio(released(), phases.Bees()), max_evals=2000)
+    x0 = np.random.default_rng(0).uniform(-2, 2, (25, 3))  # or else ours guides its first sample
+    theirs = jm.run(0, problem, in_portfolio(released(), phases.Bees()), x0=x0, max_evals=2000)
     algorithm = in_portfolio(jm.searches.SuccessHistory(), phases.Bees())
-    ours = jm.run(0, problem, algorithm, max_evals=2000)
+    ours = jm.run(0, problem, algorithm, x0=x0, max_evals=2000)
     jm.save(tmp_path / "state", theirs.state)
     assert_same(jm.load(tmp_path / "state", problem, algorithm), ours.state)
 

@@ -99,7 +99,7 @@ class RestartAgreement(NamedTuple):
         margin = self.margin(best.value)
         wider = jnp.maximum(NEARBY_MARGIN * self.spread, margin)
         excess = point.value - best.value
-        matches_best = excess <= jnp.where(_is_nearby(point, best, box), wider, margin)
+        matches_best = excess <= jnp.where(is_nearby(point.x, best.x, box), wider, margin)
         return AgreementInfo(matches_best & _is_feasible(point), self.final_values[0] - margin)
 
     def update(
@@ -113,7 +113,7 @@ class RestartAgreement(NamedTuple):
         previous = self.previous_best
         agreed = self.final_values <= previous.value + self.margin(previous.value)
         agreed &= self.final_values < jnp.inf
-        was_polished = _is_nearby(previous, best, box)
+        was_polished = is_nearby(previous.x, best.x, box)
         final_values = jnp.where(agreed & was_polished, best.value, self.final_values)
 
         lowest = final_values[0]
@@ -174,8 +174,9 @@ def _is_feasible(point: Points) -> Array | bool:
     return True if point.violation is None else point.violation == 0
 
 
-def _is_nearby(point: Points, best: Points, box: Box) -> Array:
-    return jnp.all(abs(point.x - best.x) <= NEARBY_DISTANCE * box.size_at(best.x))
+def is_nearby(x: Array, best: Array, box: Box) -> Array:
+    """Return whether `x` is so near the `best` point that it would end at the same minimum."""
+    return jnp.all(abs(x - best) <= NEARBY_DISTANCE * box.size_at(best))
 
 
 def _insert_sorted(ascending: Array, value: Array) -> Array:

@@ -28,18 +28,17 @@ from jax_meabc.searches.graft import segment_masks
 from jax_meabc.searches.random_bits import RandomBits, uniform_points_if
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
-from jax_meabc.searches.stagnation import StagnationMonitor, without_x
+from jax_meabc.searches.stagnation import (
+    GAP_FRACTION,
+    StagnationMonitor,
+    without_x,
+)
 from jax_meabc.searches.traits import ReleasedSearch
 
 NUM_PROBES = 2  # the inner points of the golden section's bracket
 EVALS_PER_SOURCE = 3  # in a cycle of MeABC: an employed bee, an onlooker, and about one probe
 
-# These were tuned.
-POINTS_PER_GRAFT = 7
-GAP_FRACTION = 0.02  # of `StagnationMonitor`
-BREAK_EVEN_DIM = 80
-MAX_WEIGHT = 12
-DISCRETE_FACTOR = 1.5  # of `boost_for`
+POINTS_PER_GRAFT = 7  # tuned
 
 
 def cycles_per_review(dim: int) -> int:
@@ -97,15 +96,12 @@ class Bees(Search[BeesState], ReleasedSearch):
     state_name = "Bees"
 
     def weight(self, task: Task) -> float:
-        """Take more with many variables, where moves of one at a time do best."""
-        num_continuous = task.box.kinds.count(*MAY_BE_CONTINUOUS)
-        if num_continuous == 0:  # `DiscreteBees` takes their place
-            return 0
-        return min(max(num_continuous / BREAK_EVEN_DIM, 1) ** 2, MAX_WEIGHT)
+        """Take part only if some variable may be continuous."""
+        return int(task.box.kinds.has(*MAY_BE_CONTINUOUS))
 
     def boost(self, state: BeesState, context: Context) -> Array | int:
         """Follow the fraction of the variables that are continuous."""
-        return boost_for(context.box, context.box.continuous, DISCRETE_FACTOR)
+        return boost_for(context.box, context.box.continuous)
 
     def init(self, context: Context) -> BeesState:
         """Begin with the colony's own sources."""

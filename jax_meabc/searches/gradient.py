@@ -102,7 +102,7 @@ class Gradient(Traits[None], ReleasedSearch):
 
     def boost(self, state: None, context: Context) -> Array | int:
         """Follow the fraction of the variables that are continuous."""
-        return boost_for(context.box, context.box.continuous, factor=1)
+        return boost_for(context.box, context.box.continuous)
 
     def prepare(self, colony: Colony, task: Task) -> Colony:
         """Add the state of a descent from the best point."""

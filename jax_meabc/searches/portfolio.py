@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jax_meabc import checks
 from jax_meabc.colony import Colony
 from jax_meabc.draws import Key
+from jax_meabc.evaluation.points import better
 from jax_meabc.evaluation.task import Task
 from jax_meabc.phases.phase import Phase, prepare_all
 from jax_meabc.pytree import node, replace, select, static
@@ -20,16 +21,10 @@ from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedPortfolio
 from jax_meabc.searches.roles import Differentiator, Observer, wants_derivatives
-from jax_meabc.searches.scheduler import PROGRESS_NAME, STATE_NAME, Accounts, Progress
-from jax_meabc.searches.search import (
-    EvaluatedBatch,
-    RoundPhase,
-    count_evals,
-    run_blocks,
-)
+from jax_meabc.searches.scheduler import STATE_NAME, TURN_NAME, Accounts, Turn
+from jax_meabc.searches.search import EvaluatedBatch, RoundPhase, run_blocks
 from jax_meabc.searches.shared_round import SharedRound, narrow_width
 from jax_meabc.searches.shares import discreteness
-from jax_meabc.searches.stagnation import without_x
 from jax_meabc.searches.traits import Traits, is_built_in, traits_of
 
 MIN_SHARE = 1e-6  # virtual times are divided by it
@@ -48,7 +43,7 @@ class Member(NamedTuple):
 
 @node
 class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
-    """A phase that gives each turn to the member furthest behind its share of the evaluations.
+    """A phase that gives each turn to the member furthest behind its share of the rounds.
 
     If every member is a `Search`, the portfolio has rounds, and a turn is one block, or some steps
     of a descent. Otherwise it works by cycles, and a turn is one call of a plain phase or one cycle
@@ -61,8 +56,8 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         searches: The members. No two may keep their state under one name.
         shares: Each member's share while none stands out. No bonus starves the others.
         holder_bonus: The factor on the share of the member that found the best point.
-        credit_bonus: The further factor for a member that improves the best point in every turn,
-            and faster than the others.
+        credit_bonus: The further factor for a member that has just improved the best point. Its
+            excess over 1 falls as 1 / (1 + k), with the k turns that the member has since failed.
         width: The points in a round; by default, chosen by the number of variables.
     """
 
@@ -116,8 +111,7 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
             block_size=block_size(task),
             is_idle=(_boosts(members, colony, task) == 0) & task.box.kinds.has_discrete,
         )
-        progress = Progress.init(len(members), colony.best)
-        return colony.remember(**{STATE_NAME: accounts, PROGRESS_NAME: progress})
+        return colony.remember(**{STATE_NAME: accounts, TURN_NAME: Turn.init(task.box.dtype)})
 
     def propose(self, colony: Colony, dice: RandomBits, task: Task) -> tuple[Colony, Array]:
         """Let the member whose turn it is propose a block."""
@@ -135,17 +129,15 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         if (shared := self._shared_round(task)) is not None:
             return shared.absorb(colony, block)
         members = self._members(task)
-        colony, final_value = _SearchInTurn(members).absorb(colony, block, task)
+        search = _SearchInTurn(members)
+        cost: ArrayLike = block_size(task)
+        if block.exact is not None:
+            cost = jnp.where(block.exact.is_present, search._derivative_cost(colony, task), cost)
+        colony, final_value = search.absorb(colony, block, task)
         for member in members:
             if isinstance(member.phase, Observer):
                 colony = member.phase._observe(colony, block.points, task)
-        evals = count_evals(block_size(task), block.exact)
-        if task._shares_rounds:  # every row was evaluated, and another search may have gained
-            evals = jnp.int32(block_size(task))
-            progress: Progress = colony.memory[PROGRESS_NAME]
-            before = select(block.improved, progress.best_before, without_x(colony.best))
-            colony = colony.remember(**{PROGRESS_NAME: progress._replace(best_before=before)})
-        return self._end_turn(colony, evals, task), final_value
+        return self._end_turn(colony, cost, block.improved, task), final_value
 
     def __call__(self, colony: Colony, key: Key, task: Task) -> Colony:
         task = replace(task, width=self.width)
@@ -153,11 +145,15 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
             return run_blocks(self, colony, key, task, EVALS_PER_CYCLE)
         after = _take_turn_of_a_cycle(self._members(task), colony, key, task)
         evals = jnp.maximum(after.nfev - colony.nfev, 1)  # so that an idle phase loses the turn
-        return self._end_turn(after, evals, task)
+        return self._end_turn(after, evals, better(after.best, colony.best), task)
 
     @property
     def _round_width(self) -> int | None:
         return self.width
+
+    @property
+    def _allows_guided_sample(self) -> bool:
+        return all(map(is_built_in, (self, *self.searches)))
 
     def _read_state(self, colony: Colony) -> Colony:
         return colony
@@ -203,13 +199,14 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
             raise ValueError("no search of the portfolio suits this problem; add one that does")
         return members
 
-    def _end_turn(self, colony: Colony, evals: ArrayLike, task: Task) -> Colony:
-        """Collect the members' hints, and end the turn after `evals` more, unless it goes on."""
+    def _end_turn(self, colony: Colony, cost: ArrayLike, improved: Array, task: Task) -> Colony:
+        """Add a block to the turn, and end the turn by the members' hints, unless it goes on."""
         members = self._members(task)
         context = Context(colony, task)
         states = [(member.traits, member.traits._read_state(colony)) for member in members]
         is_polishing = jnp.array([traits.is_polishing(state, context) for traits, state in states])
         keeps_turn = jnp.array([traits.keeps_turn(state, context) for traits, state in states])
+        is_exhausted = jnp.array([traits._is_exhausted(state) for traits, state in states])
         boosts = jnp.maximum(_boosts(members, colony, task), MIN_SHARE)
         is_mid_iteration = jnp.array(
             [
@@ -219,21 +216,24 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         )
 
         accounts: Accounts = colony.memory[STATE_NAME]
-        progress: Progress = colony.memory[PROGRESS_NAME]
-        progress = progress._replace(turn_evals=progress.turn_evals + evals)
+        turn: Turn = colony.memory[TURN_NAME].extend(cost, improved)
         had_turn = accounts.is_member(accounts.turn)
-        next_progress, reward = progress.end_turn(had_turn, colony.best)
-        rewarded = accounts.record_reward(accounts.turn, reward, jnp.any(is_polishing & had_turn))
+        rewarded = accounts.record(
+            accounts.turn,
+            turn.has_succeeded,
+            jnp.any(is_polishing & had_turn),
+            jnp.any(is_exhausted & had_turn),
+        )
         credit_bonus = self.credit_bonus
         if task.box.kinds.has_discrete:
             credit_bonus = credit_bonus ** (1 - DISCRETE_DAMPING * discreteness(task.box))
         bonuses = rewarded.bonuses(self.holder_bonus, credit_bonus) * boosts
         shares = jnp.array([member.share for member in members], task.box.dtype) * bonuses
-        charged = rewarded.charge(had_turn & ~keeps_turn, progress.turn_evals, shares)
+        charged = rewarded.charge(had_turn & ~keeps_turn, turn.cost, shares)
 
         goes_on = jnp.any(is_mid_iteration & had_turn)
-        accounts, progress = select(goes_on, (accounts, progress), (charged, next_progress))
-        return colony.remember(**{STATE_NAME: accounts, PROGRESS_NAME: progress})
+        accounts, turn = select(goes_on, (accounts, turn), (charged, Turn.init(task.box.dtype)))
+        return colony.remember(**{STATE_NAME: accounts, TURN_NAME: turn})
 
 
 class _SearchInTurn(Differentiator):
@@ -257,6 +257,14 @@ class _SearchInTurn(Differentiator):
             if (wants := wants_derivatives(search, colony, task)) is not False:
                 wanted |= (_turn_among(self.is_search, colony) == index) & wants
         return wanted
+
+    def _derivative_cost(self, colony: Colony, task: Task) -> ArrayLike:
+        cost: ArrayLike = block_size(task)
+        for index, search in enumerate(self.searches):
+            if isinstance(search, Differentiator):
+                is_in_turn = _turn_among(self.is_search, colony) == index
+                cost = jnp.where(is_in_turn, search._derivative_cost(colony, task), cost)
+        return cost
 
 
 def _boosts(members: list[Member], colony: Colony, task: Task) -> Array:

@@ -52,7 +52,9 @@ class ReleasedNewton(ReleasedWeights):
     def iteration(self: Any, colony: Colony, dice: RandomBits, task: Task) -> tuple[PyTree, Array]:
         # All the blocks of one iteration, and the state in which the first of them is pending.
         context = Context(colony, task)
-        first, x = self.ask(self._read_state(colony), dice, context)
+        state = self._read_state(colony)
+        source = state.source._replace(is_coarse=jnp.bool_(False))  # as they then began
+        first, x = self.ask(state._replace(source=source), dice, context)
         blocks = [x]
         for number in range(1, Layout.of(task).num_blocks):
             later = first._replace(iteration=first.iteration._replace(block=jnp.int32(number)))
@@ -84,7 +86,7 @@ class ReleasedPortfolio(ReleasedSearch):
         return colony.memory[STATE_NAME].turn
 
     def settled(self: Any, colony: Colony, spent: Array, improved: Array, task: Task) -> Colony:
-        return self._end_turn(colony, spent, task)
+        return self._end_turn(colony, spent, improved, task)
 
     def settle(
         self: Any,

@@ -8,9 +8,9 @@ from jax_meabc.colony import Colony
 from jax_meabc.evaluation.task import Task
 from jax_meabc.phases.phase import Phase, prepare_all, run_all, total_cost
 from jax_meabc.pytree import node, replace
-from jax_meabc.searches.bees import GAP_FRACTION, cycles_per_review
+from jax_meabc.searches.bees import cycles_per_review
 from jax_meabc.searches.context import Context
-from jax_meabc.searches.stagnation import StagnationMonitor
+from jax_meabc.searches.stagnation import GAP_FRACTION, StagnationMonitor
 
 
 @node

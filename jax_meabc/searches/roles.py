@@ -10,6 +10,7 @@ from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Outputs, Task
 from jax_meabc.phases.phase import Phase, parts
+from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.random_bits import RandomBits
 
 
@@ -68,6 +69,10 @@ class Differentiator:
     def _wants_derivatives(self, colony: Colony, task: Task) -> ArrayLike:
         """Return whether it wants JAX's derivatives at its block's first point, and no others."""
         raise NotImplementedError
+
+    def _derivative_cost(self, colony: Colony, task: Task) -> ArrayLike:
+        """Return the evaluations that a portfolio charges for a round with JAX's derivatives."""
+        return block_size(task)
 
     def _is_mid_iteration(self, colony: Colony) -> ArrayLike:
         """Return whether its turn goes on, because its last block alone can show no progress."""

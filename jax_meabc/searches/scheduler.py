@@ -1,17 +1,12 @@
-"""Stride scheduling (Waldspurger and Weihl 1995), with shares that follow progress.
+"""Stride scheduling (Waldspurger and Weihl 1995), with shares that follow success.
 
-Each member has a virtual time, and the one with the least has the next turn. A turn of k
-evaluations advances its time by k / (share × bonus), so that members get evaluations in proportion
-to their shares and bonuses.
+Each member has a virtual time, and the one with the least has the next turn. A turn that costs c
+advances its time by c / (share × bonus), so that members spend in proportion to those products.
 
-The bonus follows progress for each evaluation. A turn that improves the run's best by Δ has the
-rate g = Δ / k. With G the highest recent rate of any other member, it earns
-
-    reward = (g / (g + G))²,
-
-which is near 1 for the fastest member and near 0 for one that only crawls, whatever the scale of
-the values. The success rate r follows the rewards, and the bonus is 1 + (credit_bonus − 1) r. That
-of the member that found the best point is multiplied by `holder_bonus`.
+A turn succeeds if it improves the run's best point, by however little. A member that has failed k
+times since it last succeeded has the success rate r = 1 / (1 + k), or 0 if it has never succeeded
+or its restarts only find that point again. Its bonus is 1 + (credit_bonus − 1) r, times
+`holder_bonus` if it found the best point.
 """
 
 from typing import NamedTuple
@@ -19,23 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
-
-from jax_meabc.evaluation.points import Points
-from jax_meabc.searches.stagnation import without_x
+from jax.typing import ArrayLike, DTypeLike
 
 # The names of its two states in `Colony.memory`.
 STATE_NAME = "accounts"
-PROGRESS_NAME = "Portfolio"
-
-# These were tuned. A success rate r moves towards a higher reward by the first fraction, and
-# towards a lower one by the second times √r. So it falls as a power of the turns since its last
-# success, and a search that succeeds seldom is not forgotten in between.
-RISE = 0.5
-FALL = 0.1
-# What is kept of a member's recent rate after a turn of its own, and after another's.
-OWN_TURN_DECAY = 0.3
-OTHER_TURN_DECAY = 0.97
+TURN_NAME = "Portfolio"
 
 NOBODY = -1
 
@@ -65,13 +48,16 @@ class Accounts(NamedTuple):
         """Return a mask over the members that is true at `index`."""
         return jnp.arange(len(self.virtual_time), dtype=jnp.int32) == index
 
-    def record_reward(self, turn: Array, reward: Array, is_polishing: Array) -> "Accounts":
-        """Record the reward of member `turn`. Polishing the best point gives no ownership."""
+    def record(
+        self, turn: Array, has_succeeded: Array, is_polishing: Array, is_exhausted: Array
+    ) -> "Accounts":
+        """Record a turn of member `turn`. Polishing the best point gives no ownership."""
         rate = self.success_rate
-        fraction = jnp.where(reward > rate, RISE, FALL * jnp.sqrt(rate))
+        after_failure = jnp.where(is_exhausted, 0, rate / (1 + rate))  # 1 / r grows by 1
+        new_rate = jnp.where(has_succeeded, 1, after_failure)
         return self._replace(
-            success_rate=jnp.where(self.is_member(turn), rate + fraction * (reward - rate), rate),
-            best_owner=jnp.where((reward > 0) & ~is_polishing, turn, self.best_owner),
+            success_rate=jnp.where(self.is_member(turn), new_rate, rate),
+            best_owner=jnp.where(has_succeeded & ~is_polishing, turn, self.best_owner),
         )
 
     def bonuses(self, holder_bonus: ArrayLike, credit_bonus: ArrayLike) -> Array:
@@ -79,10 +65,10 @@ class Accounts(NamedTuple):
         for_ownership = jnp.where(self.is_member(self.best_owner), holder_bonus, 1)
         return for_ownership * (1 + (credit_bonus - 1) * self.success_rate)
 
-    def charge(self, is_charged: Array, evals: ArrayLike, shares: Array) -> "Accounts":
+    def charge(self, is_charged: Array, cost: ArrayLike, shares: Array) -> "Accounts":
         """Advance the time of the members in the mask. The origin moves, to keep times small."""
         time = self.virtual_time
-        strides = jnp.asarray(evals).astype(time.dtype) / shares
+        strides = jnp.asarray(cost).astype(time.dtype) / shares
         return self._replace(virtual_time=time - time.min() + jnp.where(is_charged, strides, 0))
 
     # The names of earlier releases.
@@ -100,32 +86,17 @@ class Accounts(NamedTuple):
         return self.best_owner
 
 
-class Progress(NamedTuple):
-    """What the members have lately gained, and the turn that is under way."""
+class Turn(NamedTuple):
+    """The turn that is under way, which may last several blocks."""
 
-    rates: Array  # each member's recent g
-    turn_evals: Array  # k, so far
-    best_before: Points  # the run's best when the turn began, without coordinates
+    cost: Array  # so far, in evaluations
+    has_succeeded: Array
 
     @classmethod
-    def init(cls, num_members: int, best: Points) -> "Progress":
-        """Return the state before the first turn."""
-        return cls(jnp.zeros(num_members, best.value.dtype), jnp.int32(0), without_x(best))
+    def init(cls, dtype: DTypeLike) -> "Turn":
+        """Return a turn that has not begun."""
+        return cls(jnp.zeros((), dtype), jnp.bool_(False))
 
-    def end_turn(self, had_turn: Array, best: Points) -> tuple["Progress", Array]:
-        """Return the state after a turn that has left the run's `best`, and the turn's reward."""
-        before = self.best_before
-        old, new = before.value, best.value
-        if before.violation is not None and best.violation is not None:
-            is_more_feasible = best.violation < before.violation
-            old = jnp.where(is_more_feasible, before.violation, old)
-            new = jnp.where(is_more_feasible, best.violation, new)
-        gain = jnp.where(new < old, old - jnp.where(new < old, new, 0), 0)
-        is_first_value = gain == jnp.inf  # it has no rate, and earns the full reward
-        rate = jnp.where(is_first_value, 0, gain) / self.turn_evals.astype(gain.dtype)
-
-        rival = jnp.where(had_turn, 0, self.rates).max()
-        reward = (rate / jnp.where(rate > 0, rate + rival, 1)) ** 2
-        own = OWN_TURN_DECAY * self.rates + (1 - OWN_TURN_DECAY) * rate
-        rates = jnp.where(had_turn, own, OTHER_TURN_DECAY * self.rates)
-        return Progress(rates, jnp.int32(0), without_x(best)), jnp.where(is_first_value, 1, reward)
+    def extend(self, cost: ArrayLike, improved: Array) -> "Turn":
+        """Return the turn after one more block, which may have `improved` the run's best point."""
+        return Turn(self.cost + jnp.asarray(cost, self.cost.dtype), self.has_succeeded | improved)

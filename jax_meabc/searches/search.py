@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -239,12 +240,6 @@ def rank_block(
     return EvaluatedBatch(points, points[argbest(points, colony.slack)], outputs, improved)
 
 
-def count_evals(block_size: int, exact: ExactDerivatives | None) -> Array:
-    """Return the evaluations that a block has cost."""
-    size = jnp.int32(block_size)
-    return size if exact is None else jnp.where(exact.is_present, 1, size)
-
-
 def run_blocks(
     search: RoundPhase, colony: Colony, key: draws.Key, task: Task, evals: int
 ) -> Colony:
@@ -257,7 +252,8 @@ def run_blocks(
         wanted = wants_derivatives(search, colony, task)
         outputs, exact = measure_or_differentiate(task, x, colony.noise_keys(task, size), wanted)
         found, _ = task.judge(x, outputs)
-        colony = colony.update_best(found).count_evals(count_evals(size, exact))
+        evals = jnp.int32(size) if exact is None else jnp.where(exact.is_present, 1, np.int32(size))
+        colony = colony.update_best(found).count_evals(evals)
         batch = rank_block(colony, task, x, outputs, improved=better(colony.best, before.best))
         colony, _ = search.absorb(colony, batch._replace(exact=exact), task)
         return colony, None

@@ -17,7 +17,7 @@ def discreteness(box: Box) -> Array | int:
     return jnp.minimum(2 * (~box.continuous).mean(dtype=box.dtype), 1)
 
 
-def boost_for(box: Box, is_movable: Array, factor: float) -> Array | int:
+def boost_for(box: Box, is_movable: Array, factor: float = 1) -> Array | int:
     """Return a search's boost: its `factor`, times the fraction of variables that it can move."""
     if not box.kinds.has_discrete:
         return 1

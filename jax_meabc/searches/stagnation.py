@@ -20,6 +20,10 @@ from jax_meabc.searches.context import Context, context_without_task
 
 ROUNDING_ULPS = 4  # the rounding error allowed for in a value
 
+# These were tuned.
+GAP_FRACTION = 0.03  # of the bees and MA-ES
+UNIFORM_PROBABILITY = 0.2  # that a local search restarts anywhere, and not near the best point
+
 
 def without_x(points: Points) -> Points:
     """Drop the coordinates, which a comparison does not need."""

@@ -55,6 +55,15 @@ class Traits(Generic[State]):
         """The width of a round, if the phase chooses it."""
         return None
 
+    @property
+    def _allows_guided_sample(self) -> bool:
+        """Whether the colony's initial sources may be drawn near the best of them."""
+        return False
+
+    def _is_exhausted(self, state: State) -> ArrayLike:
+        """Return whether its restarts have stopped paying, so that a failure ends its bonus."""
+        return False
+
     def _gains_by_width(self, task: Task) -> bool:
         """Return whether more points in each round let it finish in fewer rounds."""
         return False

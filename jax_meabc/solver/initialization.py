@@ -64,7 +64,7 @@ def init_colony(
         colony = replace(colony, sources=sources)
     else:
         tolerances = None if job.agreement is None else jnp.asarray(job.agreement)
-        colony = rounds.init_pending(colony, task, tolerances)
+        colony = rounds.init_pending(colony, task, is_given.any(axis=1), tolerances)
     colony = replace(colony, slack=initial_slack(colony.sources.violation, task))
     colony = prepare_all(algorithm.phases, colony, task)
     history = jnp.full(history_size, feasible_value(colony)) if history_size else None

@@ -29,7 +29,9 @@ from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, round_width
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
 from jax_meabc.searches.roles import FrontSearch
 from jax_meabc.searches.search import RoundPhase, rank_block, wants_derivatives
+from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import history
+from jax_meabc.solver.first_sample import draw_near_best
 
 
 class PendingBlock(NamedTuple):
@@ -39,6 +41,7 @@ class PendingBlock(NamedTuple):
     outputs: Outputs  # of the rows that are done
     num_done: Array  # rows
     number: Array  # of blocks before it in the stream; negated by `disown_block`
+    num_given: Array  # the first blocks, which hold the caller's starts; at least 1
     improved_in_block: Array  # whether the run's best has improved during this block
     improved_in_cycle: Array  # and during this cycle
     agreement: RestartAgreement | None  # if the run is to end when restarts agree
@@ -53,9 +56,15 @@ def _with_pending(colony: Colony, pending: PendingBlock) -> Colony:
     return colony.remember(pending=pending)
 
 
-def init_pending(colony: Colony, task: Task, tolerances: Array | None) -> Colony:
-    """Make the first block pending. With `tolerances`, the run ends when restarts agree."""
+def init_pending(colony: Colony, task: Task, is_given: Array, tolerances: Array | None) -> Colony:
+    """Make the first block pending.
+
+    Args:
+        is_given: For each source, whether the caller has given any of its coordinates.
+        tolerances: If given, the run ends when restarts agree.
+    """
     size = block_size(task)
+    blocks = np.arange(colony.size, dtype=np.int32) // size
     zero = jnp.int32(0)
     x = colony.sources.x[:size]
     if size > colony.size:
@@ -66,6 +75,7 @@ def init_pending(colony: Colony, task: Task, tolerances: Array | None) -> Colony
         outputs=outputs,
         num_done=zero,
         number=zero,
+        num_given=jnp.where(is_given, blocks, 0).max() + 1,
         improved_in_block=jnp.bool_(False),
         improved_in_cycle=jnp.bool_(False),
         agreement=None if tolerances is None else RestartAgreement.init(tolerances, colony.best),
@@ -178,7 +188,7 @@ def propose_block(colony: Colony, number: Array, search: RoundPhase, task: Task)
     bits = _block_bits(colony, number, task)
     colony, x = lax.cond(
         number < _num_initial_blocks(colony, task),
-        lambda colony: (colony, _initial_block(colony, number, bits, task)),
+        lambda colony: _propose_initial(colony, number, bits, search, task),
         lambda colony: search.propose(colony, bits, task),
         colony,
     )
@@ -208,6 +218,20 @@ def _block_bits(colony: Colony, number: Array, task: Task) -> RandomBits:
 
 def _num_initial_blocks(colony: Colony, task: Task) -> int:
     return math.ceil(colony.size / block_size(task))
+
+
+def _propose_initial(
+    colony: Colony, number: Array, bits: RandomBits, search: RoundPhase, task: Task
+) -> tuple[Colony, Array]:
+    """Return the colony and an initial block, whose sources may first move near the best ones."""
+    x = _initial_block(colony, number, bits, task)
+    if _num_initial_blocks(colony, task) == 1 or not traits_of(search)._allows_guided_sample:
+        return colony, x
+    guided = task.box.project(draw_near_best(colony.sources, number, bits, task.box))
+    x = jnp.where(number < pending_block(colony).num_given, x, guided)
+    blocks, rows = np.divmod(np.arange(colony.size, dtype=np.int32), len(x))
+    sources = replace(colony.sources, x=select(blocks == number, x[rows], colony.sources.x))
+    return replace(colony, sources=sources), x
 
 
 def _initial_block(colony: Colony, number: Array, bits: RandomBits, task: Task) -> Array:

@@ -5,7 +5,8 @@ again from the colony. All else in the file is kept, or the file is refused.
 
 Formats 1 and 2 are also converted where that keeps what a search had learnt. In format 1,
 `meabc_plus` went by cycles, not rounds. In format 2, the descents and the scheduler differed. In
-format 3 the searches did not share a wide round, so most of such a run's states differ.
+format 3 the searches did not share a wide round, so most of such a run's states differ. Other runs
+of that format only gain and lose a few arrays.
 
 The arrays here have their stored names, which `storage/names.py` relates to those of the code.
 """
@@ -35,9 +36,19 @@ RESTARTABLE = {
     *("DiscreteBees", "LevenbergMarquardt", "accounts", "Portfolio"),
 }
 
-# For formats 1 and 2. These are the beginnings of names within `MEMORY`.
+# For formats 1 to 3. These are the beginnings of names within `MEMORY`.
+DROPPED_IN_4 = (
+    *("Portfolio.rates", "Portfolio.turn_evals", "Portfolio.best_before."),
+    *(f"strategy.schedule.{name}" for name in ("largest", "local", "balance")),
+)
+ADDED_IN_4 = (  # each of these takes its initial value
+    *("Portfolio.", "pending.num_given"),
+    *("multistart.num_fruitless", "multistart.has_returned", "multistart.source.is_coarse"),
+)
+
+# For formats 1 and 2, likewise.
 DROPPED = ("strategy.scores.", "strategy.seed", "newton.")  # a generation or descent under way
-ADDED = (  # each of these takes its initial value
+ADDED = (
     *("pending.", "hive.", "answer.", "population.tried", "descent.njev"),
     *(f"strategy.{name}" for name in ("sums.", "z", "steps", "strays", "age", "near_best")),
 )
@@ -59,19 +70,23 @@ def upgrade_arrays(arrays: Arrays, job: Job, version: int) -> tuple[Arrays, Repa
     if not memory:
         return arrays, Repairs(frozenset(), False, False)
     batch_shape = arrays["nfev"].shape
-    colony = init_colony_jit(job, np.zeros(2, np.uint32), job.starts(None), np.int32(0))
+    starts = np.ones_like(job.starts(None))  # as if all were given, so that no stored source moves
+    colony = init_colony_jit(job, np.zeros(2, np.uint32), starts, np.int32(0))
     fresh = {
         name: np.broadcast_to(initial, batch_shape + initial.shape)
         for name, initial in _memory_of(stored_leaves(colony)).items()
     }
     if version <= 2:
         memory = _convert(memory, fresh, len(batch_shape))
+    memory = _add_and_drop(memory, fresh, ADDED_IN_4, DROPPED_IN_4)
 
     stored = _shapes_by_entry(memory)
     needed = _shapes_by_entry(fresh)
     restarts = frozenset(e for e in RESTARTABLE & needed.keys() if stored.get(e) != needed[e])
+    counts = {name: array for name, array in memory.items() if name.endswith(".njev")}
     memory = {name: array for name, array in memory.items() if _entry(name) not in restarts}
     memory |= {name: array for name, array in fresh.items() if _entry(name) in restarts}
+    memory |= counts
 
     others = {name: array for name, array in arrays.items() if not name.startswith(MEMORY)}
     repairs = Repairs(restarts, proposes=version == 1, disowns=not restarts.isdisjoint(stored))
@@ -91,9 +106,16 @@ def _convert(memory: Arrays, fresh: Arrays, num_batch_axes: int) -> Arrays:
     for name in GROWN:
         if name in memory and name in fresh:
             memory[name] = _pad_last_axis(memory[name], fresh[name].shape[-1])
-    added = {name: array for name, array in fresh.items() if name.startswith(ADDED)}
-    dropped = {name for name in memory if name.startswith(DROPPED) and name not in fresh}
-    return added | {name: array for name, array in memory.items() if name not in dropped}
+    return _add_and_drop(memory, fresh, ADDED, DROPPED)
+
+
+def _add_and_drop(
+    memory: Arrays, fresh: Arrays, added: tuple[str, ...], dropped: tuple[str, ...]
+) -> Arrays:
+    """Take the `added` arrays that it lacks from `fresh`, and leave out the `dropped` ones."""
+    new = {name: array for name, array in fresh.items() if name.startswith(added)}
+    gone = {name for name in memory if name.startswith(dropped) and name not in fresh}
+    return new | {name: array for name, array in memory.items() if name not in gone}
 
 
 def upgrade_journals(journals: Arrays, job: Job) -> Arrays:
@@ -123,6 +145,8 @@ def _repair_each(job: Job, states: Colony, repairs: Repairs) -> Colony:
         prepared = prepare_all(job.algorithm.phases, replace(state, memory={}), job.task)
         for name, entry in prepared.memory.items():
             if not repairs.restarts.isdisjoint(map(_entry, stored_leaves({name: entry}))):
+                if hasattr(entry, "njev"):  # a count outlives its search's state
+                    entry = entry._replace(njev=state.memory[name].njev)
                 state = state.remember(**{name: entry})
         if search is None:
             return state
@@ -153,11 +177,11 @@ def _memory_of(arrays: Arrays) -> Arrays:
 
 
 def _resize_maes(memory: Arrays, block_size: int) -> None:
-    """Keep the population sizes, counted in blocks of the new size."""
+    """Keep the size of the population, counted in blocks of the new size."""
     old_block_size = memory["strategy.scores.value"].shape[-1]
-    for name in ("strategy.schedule.blocks", "strategy.schedule.largest"):
-        nearest = (memory[name] * old_block_size + block_size // 2) // block_size
-        memory[name] = np.maximum(nearest, 1, dtype=np.int32)
+    population = memory["strategy.schedule.blocks"] * old_block_size
+    nearest = (population + block_size // 2) // block_size
+    memory["strategy.schedule.blocks"] = np.maximum(nearest, 1, dtype=np.int32)
     memory["strategy.block"] = np.zeros_like(memory["strategy.block"])
 
 

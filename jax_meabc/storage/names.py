@@ -13,7 +13,6 @@ from jax_meabc.searches.bees import Bees, BeesMemory
 from jax_meabc.searches.descent.multistart import MultistartState
 from jax_meabc.searches.descent.search import Newton
 from jax_meabc.searches.gradient import GradientState
-from jax_meabc.searches.maes.bipop import BipopState
 from jax_meabc.searches.maes.distribution import WeightedSums
 from jax_meabc.searches.maes.search import MAESState, MatrixAdaptation
 from jax_meabc.searches.racing import Race, Racing
@@ -35,10 +34,9 @@ STORED_ENTRIES: dict[tuple[str, type], str] = {
 STORED_FIELDS: dict[type, dict[str, str]] = {
     Accounts: {"virtual_time": "debt", "success_rate": "credit", "best_owner": "holder"},
     BeesMemory: {"monitor": "episode", "num_unplaced": "unplaced"},
-    BipopState: {"num_blocks": "blocks", "large_num_blocks": "largest", "is_local": "local"},
     GradientState: {"optimizer_state": "state", "monitor": "episode"},
     MAESState: {
-        "bipop": "schedule",
+        "num_blocks": "schedule.blocks",
         "monitor": "episode",
         "d": "steps",
         "bound_violation": "strays",

@@ -7,18 +7,19 @@ import pytest
 from support import block_bits, cube, evaluated, search_context
 
 from jax_meabc.searches import MatrixAdaptation
-from jax_meabc.searches.maes import bipop
 from jax_meabc.searches.maes.distribution import Gaussian, Parameters, default_parameters
+from jax_meabc.searches.maes.search import ENDED
 
 
 def tutorial_parameters(n, size):
-    """The weights by rank, μ_eff, c_σ, d_σ, c_1 and c_μ, as the tutorial defines them."""
+    """The weights by rank, μ_eff, c_σ, d_σ, c_1 and c_μ, of the tutorial, with pycma's damping."""
     raw = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     better, worse = raw[raw > 0], raw[raw < 0]
     mu_eff = better.sum() ** 2 / (better**2).sum()
     mu_eff_worse = worse.sum() ** 2 / (worse**2).sum()
-    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    d_sigma = 1 + 2 * max(0, np.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+    c_sigma = min(0.5, (mu_eff + 2) / (n + mu_eff + 5))
+    kappa = max(1, 3 * (1 - 0.5 ** (n / 9)))
+    d_sigma = 1 + 2 * max(0, kappa * np.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
     speedup = 1 if n <= 100 else (n + 2) / 3
     c_1 = speedup * 2 / ((n + 1.3) ** 2 + mu_eff)
     c_mu = min(1 - c_1, speedup * 2 * (0.25 + mu_eff + 1 / mu_eff - 2) / ((n + 2) ** 2 + mu_eff))
@@ -107,17 +108,14 @@ def test_on_a_quadratic_it_learns_the_inverse_hessian():
     np.testing.assert_allclose(state.estimate_minimizer(context.box), 0, atol=1e-4)
 
 
-@pytest.mark.parametrize(("large_leads", "ratio"), [(False, 1), (True, 4)])
-def test_large_populations_triple_and_the_regimes_share_the_blocks(large_leads, ratio):
+def test_each_restart_doubles_the_population_up_to_640():
     context = search_context()
-    bits = block_bits(context, 0)
+    search = MatrixAdaptation()
 
-    def restart_of_ten_blocks(state, number):
-        has_led = large_leads & (state.num_blocks > 1)
-        state = bipop.next_restart(state, number == 0, has_led, bits, context).bipop
-        return jax.lax.fori_loop(0, 10, lambda _, state: state.count_block(), state), state
+    def restart(state, seed):
+        state, _ = search.ask(state, block_bits(context, seed), context)
+        return state._replace(block=jnp.int32(ENDED)), (state.num_blocks, state.is_from_best)
 
-    _, states = jax.lax.scan(restart_of_ten_blocks, bipop.BipopState.init(context), jnp.arange(100))
-    assert states.num_blocks[~states.is_local][:6].tolist() == [1, 3, 9, 27, 80, 80]
-    assert (states.num_blocks[states.is_local] == 1).all()
-    assert states.is_local.sum() == pytest.approx(100 / (1 + ratio), abs=1)
+    _, (num_blocks, is_from_best) = jax.lax.scan(restart, search.init(context), jnp.arange(9))
+    assert (context.block_size * num_blocks).tolist() == [8, 16, 32, 64, 128, 256, 512, 640, 640]
+    assert is_from_best.tolist() == [True] + 8 * [False]

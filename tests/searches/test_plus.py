@@ -97,3 +97,24 @@ def test_descent_counts_every_point_and_keeps_to_box_and_grid(optimizer):
 def test_a_host_objective_has_no_gradient():
     with pytest.raises(TypeError, match="no gradient"):
         jm.run(0, cube(jm.host(np.sum)), jm.meabc(optimizer=optax.adam(0.1)))
+
+
+@pytest.mark.slow
+def test_descents_that_only_return_to_the_minimum_give_up_most_rounds():
+    result = jm.run_batch(keys(8), cube(dim=30), jm.meabc_plus(), max_evals=20_000)
+    full_rounds = (result.nfev - result.njev) / 38
+    assert (result.fun < 1e-20).all()
+    assert (result.njev < 0.3 * full_rounds).all()
+
+
+@pytest.mark.slow
+def test_fifty_evaluations_of_a_rough_bowl_beat_five_hundred_random_points():
+    centre = np.array([0.3, 0.7, 0.4, 0.6, 0.25])
+
+    def bowl(x):
+        return ((x - centre) ** 2).sum(axis=-1)
+
+    problem = jm.Problem(lambda x: jnp.round(bowl(x), 3), np.zeros(5), 1.0)
+    result = jm.run_batch(keys(40), problem, jm.meabc_plus(autodiff=False), max_evals=50)
+    by_chance = bowl(np.random.default_rng(0).random((40, 500, 5))).min(axis=1)
+    assert np.median(bowl(result.x)) < np.median(by_chance)

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_meabc.evaluation.points import Points
-from jax_meabc.searches.scheduler import NOBODY, Accounts, Progress
+from jax_meabc.searches.scheduler import NOBODY, Accounts
 
 NO, YES = jnp.bool_(False), jnp.bool_(True)
 
@@ -17,7 +16,7 @@ def turns(accounts, shares, evals, improves):
 
     def take_turn(accounts, _):
         turn = accounts.turn
-        accounts = accounts.record_reward(turn, improves[turn].astype(float), NO)
+        accounts = accounts.record(turn, improves[turn], NO, NO)
         bonuses = accounts.bonuses(holder_bonus=3.0, credit_bonus=5.0)
         return accounts.charge(accounts.is_member(turn), evals[turn], shares * bonuses), turn
 
@@ -46,29 +45,23 @@ def test_a_member_that_always_improves_gets_both_bonuses():
     np.testing.assert_allclose(np.bincount(order[-1700:]), [100, 1500, 100], atol=2)
 
 
-def test_success_rises_fast_and_falls_as_a_power_and_polishing_gives_no_ownership():
+def test_the_success_rate_is_one_over_the_turns_since_the_last_success():
     accounts = Accounts.init(jnp.ones(2), [0, 0], 0)
-    for _ in range(3):
-        accounts = accounts.record_reward(jnp.int32(1), 1.0, is_polishing=YES)
-    np.testing.assert_allclose(accounts.success_rate, [0, 1 - 0.5**3])
-    assert accounts.best_owner == NOBODY
-    assert accounts.record_reward(jnp.int32(0), 1.0, is_polishing=NO).best_owner == 0
-    later = jax.lax.fori_loop(
-        0, 1000, lambda _, a: a.record_reward(jnp.int32(1), 0.0, NO), accounts
-    )
-    # r′ = −0.1 r^1.5 has the solution r = (r₀^−½ + t / 20)⁻².
-    assert later.success_rate[1] == pytest.approx((0.875**-0.5 + 1000 / 20) ** -2, rel=0.02)
+    rates = []
+    for has_succeeded in [NO, YES, NO, NO, NO, YES, NO]:
+        accounts = accounts.record(jnp.int32(1), has_succeeded, NO, NO)
+        rates.append(accounts.success_rate[1])
+    np.testing.assert_allclose(rates, [0, 1, 1 / 2, 1 / 3, 1 / 4, 1, 1 / 2])
+    assert accounts.success_rate[0] == 0
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
-def test_a_reward_compares_gains_for_each_evaluation_at_any_scale(scale):
-    def best(value):
-        return Points(None, jnp.array(scale * value), None)
+def test_an_exhausted_member_keeps_its_bonus_only_while_it_succeeds():
+    accounts = Accounts.init(jnp.ones(1), [0], 0).record(jnp.int32(0), YES, NO, is_exhausted=YES)
+    assert accounts.success_rate[0] == 1
+    assert accounts.record(jnp.int32(0), NO, NO, is_exhausted=YES).success_rate[0] == 0
 
-    progress = Progress.init(2, best(np.inf))
-    rewards = []
-    for member, evals, value in [(0, 8, 100.0), (0, 10, 90.0), (1, 100, 83.0), (1, 8, 83.0)]:
-        progress = progress._replace(turn_evals=jnp.int32(evals))
-        progress, reward = progress.end_turn(jnp.arange(2) == member, best(value))
-        rewards.append(reward)
-    np.testing.assert_allclose(rewards, [1, 1, (0.07 / (0.07 + 0.7)) ** 2, 0])
+
+def test_polishing_gives_no_ownership():
+    accounts = Accounts.init(jnp.ones(2), [0, 0], 0)
+    assert accounts.record(jnp.int32(1), YES, YES, NO).best_owner == NOBODY
+    assert accounts.record(jnp.int32(1), YES, NO, NO).best_owner == 1

@@ -42,7 +42,7 @@ def test_noise_discrete_variables_and_a_users_search_get_whole_rounds():
 
 def test_the_damping_is_that_of_pycma():
     """Version 4.6.0 has c_σ = 0.5 and d_σ = 9.11497 for this size."""
-    parameters = default_parameters(100, 1024, is_damped=True)
+    parameters = default_parameters(100, 1024)
     assert parameters.path_decay == 0.5
     assert parameters.sigma_rate == pytest.approx(0.5 / 9.11497, rel=1e-5)
 

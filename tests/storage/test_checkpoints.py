@@ -215,6 +215,16 @@ VERSION_3 = {
 }
 
 
+# The scheduler no longer compares gains, and MA-ES has one kind of restart.
+OBSOLETE = [
+    *(f"memory.Portfolio.{name}" for name in ("rates", "turn_evals", "best_before.value")),
+    *(
+        f"memory.strategy.schedule.{name}"
+        for name in ("largest", "local", "local_leads", "balance")
+    ),
+]
+
+
 @pytest.mark.parametrize("name", VERSION_3)
 def test_version_3_of_a_search_opens_whole(name):
     problem, algorithm, search, _ = VERSION_3[name]
@@ -222,7 +232,7 @@ def test_version_3_of_a_search_opens_whole(name):
     assert any(np.any(leaf) for leaf in jax.tree.leaves(state.memory[search]))
     leaves = stored_leaves(state)
     with np.load(DATA / "checkpoint-3" / f"{name}.npz") as stored:
-        for path in set(stored) - {"header"}:
+        for path in set(stored) - {"header", *OBSOLETE}:
             np.testing.assert_array_equal(leaves[path], stored[path])
 
 

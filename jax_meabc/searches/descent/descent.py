@@ -31,7 +31,7 @@ from jax_meabc.searches.descent.iterate import Iterate, mark_free, natural_scale
 from jax_meabc.searches.descent.layout import Layout
 from jax_meabc.searches.descent.linear_algebra import matvec
 from jax_meabc.searches.descent.sqp import SqpState, sqp_step
-from jax_meabc.searches.descent.step_rule import TRIAL_FACTORS, Assessment, assess
+from jax_meabc.searches.descent.step_rule import GROWTH, TRIAL_FACTORS, Assessment, assess
 from jax_meabc.searches.stagnation import ROUNDING_ULPS
 
 MAX_STEP_SIZE = 1e7  # at which λ is lost in rounding
@@ -39,11 +39,8 @@ MAX_STEP_SIZE = 1e7  # at which λ is lost in rounding
 # These were tuned.
 FIRST_DAMPING = 0.01  # λ₀
 MAX_UPHILL_RATIO = 1e6  # of the values, for a step that the watchdog follows
-# The factors on the step size: for the step after an uphill one, and once the pair has succeeded
-# or failed.
-WATCHDOG_CORRECTION = 0.1
-WATCHDOG_SUCCESS = 2.0
-WATCHDOG_FAILURE = 0.2
+WATCHDOG_CORRECTION = 0.1  # the factor on the step size after an uphill step
+WATCHDOG_FAILURE = 0.2  # and once that pair of steps has failed
 
 
 class Watchdog(NamedTuple):
@@ -227,7 +224,7 @@ class QuasiNewtonDescent(NamedTuple):
         has_succeeded = watchdog.is_active & assessment.is_accepted
         has_failed = watchdog.is_active & (assessment.decrease == 0)
         step_size = self.step_size * assessment.damping_factor
-        step_size = jnp.where(has_succeeded, WATCHDOG_SUCCESS * watchdog.step_size, step_size)
+        step_size = jnp.where(has_succeeded, GROWTH * watchdog.step_size, step_size)
         step_size = jnp.where(has_failed, WATCHDOG_FAILURE * watchdog.step_size, step_size)
         after = after._replace(
             point=select(has_failed, watchdog.point, after.point),

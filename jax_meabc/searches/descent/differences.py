@@ -2,7 +2,7 @@
 
 With noise ε in the values and curvature μ, a step h gives a derivative with an error of about
 μ h / 2 + 2 ε / h. That is least for h = 2 √(ε / μ) (Gill, Murray, Saunders and Wright 1983).
-A descent first assumes that ε is rounding error. When its differences look wrong, it measures ε and
+Where f looks smooth, a descent assumes that ε is rounding error. Otherwise it measures ε and
 μ by second differences along one direction p, at spacings h from very small to large:
 
     δ(h) = |f(x + 2 h p) − 2 f(x + h p) + f(x)| ≈ 4 ε + n μ h²,
@@ -66,6 +66,12 @@ def probe_points(x: Array, steps: Array, is_upward: Array, box: Box) -> Array:
     is_upward &= x + 2 * shifts <= box.upper[None]
     shifts = jnp.where(box.continuous[None], jnp.where(is_upward, shifts, -shifts), 0)
     return jnp.stack([x + shifts, x + 2 * shifts], axis=1).reshape(-1, box.dim)
+
+
+def looks_smooth(value: Array, probes: Array) -> Array:
+    """Return whether the values at x and at its two `probe_points` lie nearly on a sloping line."""
+    second_difference = abs(probes[1] - 2 * probes[0] + value)
+    return second_difference < NOISE_THRESHOLD * abs(probes[1] - value)
 
 
 def looks_like_noise(value: Array, probes: Array, at_shifted: Array, box: Box) -> Array:

@@ -5,8 +5,9 @@
     STEP       trial steps are evaluated, with the derivatives at the main one
     CALIBRATE  a better step is sought for the differences; if one is found, START follows
 
-A descent ends when it has converged, or when it closes too little of its gap to the run's best
-value. With differences, the descent that has the run's best point calibrates before it gives up.
+A descent ends when it has converged, when it closes too little of its gap to the run's best value,
+or when it has only returned to the best point. With differences, the descent that has that point
+calibrates before it gives up.
 """
 
 from typing import NamedTuple
@@ -19,25 +20,21 @@ from jax.typing import ArrayLike
 from jax_meabc.evaluation.derivatives import Derivatives, zero_derivatives
 from jax_meabc.evaluation.points import Points
 from jax_meabc.pytree import select
+from jax_meabc.searches.agreement import is_nearby
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.descent import differences
 from jax_meabc.searches.descent.descent import QuasiNewtonDescent
 from jax_meabc.searches.descent.layout import PROBES, Layout
 from jax_meabc.searches.descent.linear_algebra import matvec
 from jax_meabc.searches.descent.source import DerivativeSource
-from jax_meabc.searches.descent.step_rule import Assessment
+from jax_meabc.searches.descent.step_rule import GOOD_GAIN_RATIO, Assessment
 from jax_meabc.searches.roles import Report, ReportingState
 
 ENDED, START, STEP, CALIBRATE = np.arange(4, dtype=np.int32)
 
 # These were tuned.
-FIRST_PROGRESS_RATE = 0.3
 MIN_PROGRESS_RATE = 0.002
-# Gauss-Newton and SQP are quick where they are going to succeed, so one that lags needs this much.
-MIN_PROGRESS_RATE_IF_QUICK = 0.02
-FAILURES_BEFORE_CALIBRATION = 3
 MAX_FAILURES = 4  # with differences, where each has tried several step sizes
-TRUSTED_GAIN_RATIO = 0.1  # that shows the differences to be sound
 MIN_STEP_CHANGE = 4  # a calibration that changes the step by less cannot explain a failure
 
 MAX_SQP_STEPS = 300  # chosen, not tuned; a descent gets one more for each variable
@@ -63,6 +60,8 @@ class MultistartState(NamedTuple):
     keeps_curvature: Array  # whether START only takes the derivatives again, more exactly
     is_mid_turn: Array  # whether its turn in a portfolio goes on after the last block
     num_starts: Array
+    num_fruitless: Array  # the starts since a restart took the lead
+    has_returned: Array  # whether one of those only came back to the run's best point
     began_at_best: Array
     is_independent: Array  # whether it began without using another descent's or search's point
     leads: Array  # whether the run's best point is its own
@@ -93,6 +92,8 @@ def init_state(context: Context) -> MultistartState:
         keeps_curvature=jnp.bool_(False),
         is_mid_turn=jnp.bool_(False),
         num_starts=jnp.int32(0),
+        num_fruitless=jnp.int32(0),
+        has_returned=jnp.bool_(False),
         began_at_best=jnp.bool_(False),
         is_independent=jnp.bool_(False),
         leads=jnp.bool_(False),
@@ -114,6 +115,24 @@ def is_overtaken(state: MultistartState, context: Context) -> Array | bool:
     return is_between_turns & state.began_at_best & has_moved
 
 
+def review_restart(
+    state: MultistartState, was_running: Array, context: Context
+) -> tuple[MultistartState, Array]:
+    """Return the state, and whether a restart has only returned to the run's best point.
+
+    With constraints none has, since an iterate near that point may still improve on it.
+    """
+    is_restart = was_running & ~state.began_at_best
+    has_paid = is_restart & state.leads
+    is_near_best = is_nearby(state.descent.point.x, context.best.x, context.box)
+    has_returned = is_restart & ~state.leads & is_near_best & (not context.task.constrained)
+    state = state._replace(
+        num_fruitless=jnp.where(has_paid, 0, state.num_fruitless),
+        has_returned=(state.has_returned | has_returned) & ~has_paid,
+    )
+    return state, has_returned
+
+
 def begin_descent(
     state: MultistartState, start: Array, is_uniform: Array, has_autodiff: bool, context: Context
 ) -> MultistartState:
@@ -127,6 +146,7 @@ def begin_descent(
         source=state.source.for_new_descent(has_autodiff, context.box),
         keeps_curvature=jnp.bool_(False),
         num_starts=state.num_starts + 1,
+        num_fruitless=state.num_fruitless + 1,
         began_at_best=at_best,
         is_independent=jnp.where(at_best, state.num_starts == 0, is_uniform),
         leads=at_best,
@@ -149,13 +169,15 @@ def after_start(
     is_noisy = differences.looks_like_noise(
         value, table[PROBES, 0], layout.at_shifted(table)[:, 0], context.box
     )
-    calibrates = is_noisy & source.may_calibrate & ~source.uses_autodiff
+    calibrates = is_noisy & source.may_calibrate & ~source.uses_autodiff & ~source.is_coarse
+    refines = source.is_coarse & differences.looks_smooth(value, table[PROBES, 0])
+    step = jnp.where(refines, differences.default_step(context.box), source.step)
     first_value = jnp.where(source.first_value < jnp.inf, source.first_value, value)
     return state._replace(
         stage=jnp.where(value < jnp.inf, jnp.where(calibrates, CALIBRATE, STEP), ENDED),
         descent=descent,
-        source=source._replace(first_value=first_value),
-        progress_rate=jnp.full_like(value, FIRST_PROGRESS_RATE),
+        source=source._replace(first_value=first_value, step=step),
+        progress_rate=jnp.ones_like(value),
     )
 
 
@@ -179,8 +201,6 @@ def after_step(
     progress = jnp.where(has_decreased, decrease, 0) / jnp.where(has_decreased, decrease + gap, 1)
     progress_rate = (state.progress_rate + progress) / 2
     is_slow = progress_rate < MIN_PROGRESS_RATE
-    if descent.watchdog is not None or descent.sqp is not None:
-        is_slow |= ~state.leads & (progress_rate < MIN_PROGRESS_RATE_IF_QUICK)
     if descent.watchdog is not None:
         is_slow &= ~descent.watchdog.is_active
         progress_rate = jnp.where(descent.watchdog.is_active, state.progress_rate, progress_rate)
@@ -193,13 +213,20 @@ def after_step(
     if context.task.constrained:  # the merit's weights can fall, so the iterates could cycle
         has_ended |= descent.num_steps >= MAX_SQP_STEPS + context.box.dim
     has_ended |= ~source.uses_autodiff & (descent.num_failures >= MAX_FAILURES)
-    is_stuck = has_converged | (descent.num_failures >= FAILURES_BEFORE_CALIBRATION)
+    is_stuck = has_converged | (descent.num_failures >= MAX_FAILURES - 1)
     calibrates = is_stuck & state.leads & source.may_calibrate & ~source.uses_autodiff
-    may_calibrate = source.may_calibrate | (assessment.gain_ratio > TRUSTED_GAIN_RATIO)
+    may_calibrate = source.may_calibrate | (assessment.gain_ratio > GOOD_GAIN_RATIO)
+
+    # If f is smooth, a coarse gradient that has failed is taken again with fine differences.
+    stays_coarse = source.is_coarse & (source.step == differences.MAX_STEP)
+    retakes = source.is_coarse & ~stays_coarse & ~assessment.is_accepted
+    mean_square_step = (((x - before.point.x) / before.point.x_scale) ** 2).mean()
+    calibrates |= stays_coarse & (mean_square_step < differences.MAX_STEP**2)
+    stage = jnp.where(calibrates, CALIBRATE, jnp.where(has_ended, ENDED, STEP))
     return state._replace(
-        stage=jnp.where(calibrates, CALIBRATE, jnp.where(has_ended, ENDED, STEP)),
+        stage=jnp.where(retakes, START, stage),
         descent=descent,
-        source=source._replace(may_calibrate=may_calibrate),
+        source=source._replace(may_calibrate=may_calibrate, is_coarse=stays_coarse & ~calibrates),
         progress_rate=progress_rate,
     )
 

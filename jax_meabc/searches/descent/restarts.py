@@ -1,7 +1,7 @@
 """Where a new descent begins, if the best point has had one.
 
-Most starts perturb the best point, which makes the search monotonic basin hopping (Wales and Doye
-1997; Leary 2000). The others are uniform in the box, and so independent of it.
+Most starts redraw some coordinates of the best point, which makes the search monotonic basin
+hopping (Wales and Doye 1997; Leary 2000). The others are uniform in the box, and independent of it.
 """
 
 import math
@@ -14,12 +14,9 @@ from jax_meabc import draws
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import Box
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.stagnation import UNIFORM_PROBABILITY
 
-# These were tuned.
-UNIFORM_PROBABILITY = 0.2
-HOP_PROBABILITY = 0.4  # the rest redraw some coordinates
-HOP_RADII = (0.05, 0.2)  # in widths of the box; a hop's is log-uniform between them
-MIN_SHRINKAGE = 0.01
+MIN_SHRINKAGE = 0.01  # tuned
 
 
 def draw_starts(
@@ -29,14 +26,7 @@ def draw_starts(
     box = task.box
     u_kind, u_extent = draws.two_units(bits.words[0], box.dtype)
     is_uniform = must_be_uniform | (u_kind < UNIFORM_PROBABILITY)
-    # The parameters of a fit differ too much in scale for a hop of one radius.
-    is_hop = (u_kind > 1 - HOP_PROBABILITY) & (not task.problem.least_squares)
-    u = bits.uniform(box)
-    uniform = box.from_unit(u)
-
-    smallest, largest = HOP_RADII
-    radius = smallest * jnp.exp(math.log(largest / smallest) * u_extent)
-    hop = best[None] + radius[:, None] * box.width[None] * (2 * u - 1)
+    uniform = box.from_unit(bits.uniform(box))
 
     # Each coordinate needs more random numbers, which come from hashing its bits.
     hashed = bits._replace(packed=(bits.packed * bits.words[1][:, None]) ^ (bits.packed >> 15))
@@ -49,8 +39,7 @@ def draw_starts(
     shrunk = box.keep_unordered(shrink_towards_zero(uniform, low_bits, box), uniform)
     redrawn = jnp.where(is_redrawn, shrunk, best[None])
 
-    starts = jnp.where(is_uniform[:, None], uniform, jnp.where(is_hop[:, None], hop, redrawn))
-    return starts, is_uniform
+    return jnp.where(is_uniform[:, None], uniform, redrawn), is_uniform
 
 
 def shrink_towards_zero(x: Array, u: Array, box: Box) -> Array:

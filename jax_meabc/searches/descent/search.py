@@ -38,15 +38,10 @@ from jax_meabc.searches.shares import boost_for
 MAX_CONSTRAINTS = 2048  # ranking them takes quadratic time
 MAX_DIM_TO_SOLVE_EACH_TRIAL = 16  # chosen: a solve takes cubic time
 
-# These weights were tuned.
-LEAST_SQUARES_WEIGHT = 60
-CONSTRAINED_WEIGHT = 16
-MAX_AUTODIFF_WEIGHT = 16
-MAX_BLACK_BOX_WEIGHT = 3
+# These were tuned.
+MAX_WEIGHT = 64
 DISCRETE_FACTOR = 3  # of `boost_for`
-
-# So were these, for `_advantage` and the length of a turn.
-BREAK_EVEN_DIM = 10
+BREAK_EVEN_DIM = 10  # this and the next are for `_steps_per_turn`
 MAX_STEPS_PER_TURN = 30
 
 
@@ -73,19 +68,15 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
             raise TypeError(f"autodiff must be None, True or False, not {self.autodiff!r:.60}")
 
     def weight(self, task: Task) -> float:
-        """Take more where the problem has structure to use, and nothing under noise."""
+        """Take a share for each residual and constraint that it follows, and none under noise."""
         if task.problem.noisy or not task.box.kinds.has(*MAY_BE_CONTINUOUS):
             return 0
+        layout = Layout.of(task)
         if task.constrained:
             most = min(MAX_CONSTRAINTS, MAX_JACOBIAN_SIZE // task.box.dim)
-            if not 0 < len(Layout.of(task).is_equality) <= most:
+            if not 0 < len(layout.is_equality) <= most:
                 return 0
-        if task.problem.least_squares:
-            return LEAST_SQUARES_WEIGHT
-        if task.constrained:
-            return CONSTRAINED_WEIGHT
-        has_autodiff = is_differentiable(self._own_task(task))
-        return min(_advantage(task), MAX_AUTODIFF_WEIGHT if has_autodiff else MAX_BLACK_BOX_WEIGHT)
+        return min(layout.num_columns, MAX_WEIGHT)
 
     def boost(self, state: MultistartState, context: Context) -> Array | int:
         """Follow the fraction of the variables that are continuous."""
@@ -130,7 +121,7 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
         is_upward = bits.octets(box)[1] < 128
 
         def plan_start(descent: QuasiNewtonDescent) -> tuple[QuasiNewtonDescent, Array]:
-            probes = differences.probe_points(x, state.source.step[None], is_upward, box)
+            probes = differences.probe_points(x, state.source.probe_step(box)[None], is_upward, box)
             others = starts[PROBES.stop : layout.num_trials]
             return descent, box.project(jnp.concatenate([x[None], probes, others]))
 
@@ -179,15 +170,14 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
         source, needs_check = state.source.after_descent(
             was_running & (state.stage == ENDED), point.value, state.leads
         )
-        has_arrived = was_running & ~state.leads & batch.confirms(state.descent.merit, context)
+        state, has_arrived = multistart.review_restart(state, was_running, context)
+        if batch.agreement is not None:  # the stopping rule judges that for itself
+            has_arrived = was_running & ~state.leads & batch.confirms(state.descent.merit, context)
         next_stage = jnp.where(has_arrived, ENDED, jnp.where(needs_check, START, state.stage))
         block = jnp.where(has_arrived, 0, state.iteration.block)
-        # With many variables, a descent needs several steps before its progress can be judged.
-        steps_per_turn = min(int(_advantage(task)), MAX_STEPS_PER_TURN)
-        completes_turn = (stage == STEP) & (state.descent.num_steps % steps_per_turn == 0)
-        if task._shares_rounds:  # MA-ES would overtake it between any two short turns
-            num_steps = state.descent.num_steps
-            completes_turn = (stage == STEP) & ((num_steps + 1) % MAX_STEPS_PER_TURN == 0)
+        completes_turn = (stage == STEP) & (
+            (state.descent.num_steps + 1) % _steps_per_turn(task) == 0
+        )
         state = state._replace(
             stage=next_stage,
             source=source,
@@ -242,6 +232,24 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
         state = self._read_state(colony)
         return state.source.uses_autodiff & (state.stage != ENDED)
 
+    def _is_exhausted(self, state: MultistartState) -> Array:
+        return state.has_returned
+
+    def _derivative_cost(self, colony: Colony, task: Task) -> ArrayLike:
+        """Return a whole round's cost, or less while restarts may still find a better minimum.
+
+        A value with its gradient holds m = n + 1 numbers, and so at first costs 1 / m evaluations.
+        That is multiplied by 1 + k / m after k fruitless starts. The discount ends once a restart
+        only returns to the best point, which suggests that there are few minima.
+        """
+        if task.width is not None:  # whoever chooses a width counts rounds
+            return block_size(task)
+        state = self._read_state(colony)
+        m = task.box.dim + 1
+        k = state.num_fruitless.astype(task.box.dtype)
+        discounted = jnp.minimum((1 + k / m) / m, block_size(task))
+        return jnp.where(state.has_returned, block_size(task), discounted)
+
     def _is_mid_iteration(self, colony: Colony) -> Array:
         state = self._read_state(colony)
         return (state.iteration.block > 0) | state.is_mid_turn
@@ -250,9 +258,12 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
         return replace(self, openers=np.int32(count))
 
 
-def _advantage(task: Task) -> float:
-    """Return how far the work of a population search, which grows as n², has passed break-even."""
-    return max(task.box.kinds.count(*MAY_BE_CONTINUOUS) / BREAK_EVEN_DIM, 1) ** 2
+def _steps_per_turn(task: Task) -> int:
+    """Return the length of a turn. In many variables, a descent needs several steps to succeed."""
+    if task._shares_rounds:  # MA-ES would overtake it between any two short turns
+        return MAX_STEPS_PER_TURN
+    num_continuous = task.box.kinds.count(*MAY_BE_CONTINUOUS)
+    return min(max(num_continuous**2 // BREAK_EVEN_DIM**2, 1), MAX_STEPS_PER_TURN)
 
 
 def _note_best(

@@ -3,6 +3,11 @@
 A descent begins with JAX's derivatives if every function has them. They may be zero, NaN or
 misleading. So a descent that ends with the run's best point is checked: it starts once more from
 there, with differences. Every other descent is checked too, until a check has gained nothing.
+
+Without JAX's derivatives, the run's first differences are coarse, as in implicit filtering (Kelley
+2011). Their points are far enough apart to be a search of their own, and roughness does not spoil
+them. They become fine once two probes show f smooth. Otherwise they are calibrated once the
+descent's steps are as short as theirs.
 """
 
 from typing import NamedTuple
@@ -35,6 +40,7 @@ class DerivativeSource(NamedTuple):
     first_value: Array  # of this descent; infinite until it is known
     checked_value: Array  # at which its check began; infinite if none has
     step: Array  # of the differences, relative to `Box.size_at`
+    is_coarse: Array  # whether the run's latest differences were still its coarse ones
     mu: Array  # the mean curvature of a variable, as last calibrated; else 0
     may_calibrate: Array  # false from a calibration until a step succeeds as predicted
 
@@ -48,6 +54,7 @@ class DerivativeSource(NamedTuple):
             first_value=infinity,
             checked_value=infinity,
             step=jnp.full((), differences.default_step(box), box.dtype),
+            is_coarse=jnp.bool_(True),
             mu=jnp.zeros((), box.dtype),
             may_calibrate=jnp.bool_(True),
         )
@@ -55,13 +62,20 @@ class DerivativeSource(NamedTuple):
     def for_new_descent(self, has_autodiff: bool, box: Box) -> "DerivativeSource":
         """Return the source of the next descent. A step that noise has widened stays wide."""
         fresh = DerivativeSource.init(box)
+        is_coarse = self.is_coarse & (not has_autodiff)
         is_widened = self.step > fresh.step
+        step = jnp.where(is_widened, self.step, fresh.step)
         return fresh._replace(
             uses_autodiff=jnp.bool_(has_autodiff),
             distrusts_autodiff=self.distrusts_autodiff,
-            step=jnp.where(is_widened, self.step, fresh.step),
+            step=jnp.where(is_coarse, differences.MAX_STEP, step),
+            is_coarse=is_coarse,
             mu=jnp.where(is_widened, self.mu, 0),
         )
+
+    def probe_step(self, box: Box) -> Array:
+        """Return the step at which a descent's first block tests for noise."""
+        return jnp.where(self.is_coarse, differences.default_step(box), self.step)
 
     def after_descent(
         self, has_ended: Array, value: Array, leads: Array

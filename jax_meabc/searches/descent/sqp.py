@@ -23,10 +23,12 @@ from jax_meabc.searches.descent.linear_algebra import matvec
 # only projected, which keeps the memory linear.
 MAX_DIM_WITH_BOUND_ROWS = 100
 INFINITY = 1e30  # stands for a missing end, and keeps sums free of NaN
+# A weight falls by at most this in a step, as in Powell (1978). It must fall, since contradictory
+# rows can drive it far too high.
+WEIGHT_DECAY = 0.5
 
 # These were tuned.
 WEIGHT_FACTOR = 1.5  # on |λ|
-WEIGHT_DECAY = 0.3  # at most, in one iteration: contradictory rows can drive a weight far too high
 MARGIN_EXPONENT = 0.8  # of the machine epsilon
 
 

@@ -17,14 +17,17 @@ from jax_meabc.evaluation.points import take
 
 ARMIJO_FRACTION = 1e-4  # of the predicted decrease, as in Nocedal and Wright (2006)
 
-# These were tuned.
-TRIAL_FACTORS = (1, 0.2, 3, 0.05, 0.5, 9, 0.01, 1.6)  # on the step size; the first is the main step
-BACKTRACKING_RANGE = (0.02, 0.5)  # of the shortest step that failed
-# A Levenberg-Marquardt step size grows by the first factor if the gain ratio is good, and else by
-# the second.
+# As a trust region's radius, a Levenberg-Marquardt step size doubles if the gain ratio is good.
+# Otherwise it halves. A linear prediction makes the ratio ½ at the minimum of a parabola.
 GROWTH = 2.0
-SHRINKAGE = 0.8
-GOOD_GAIN_RATIO = 0.25  # a linear prediction makes it ½ at the minimum of a parabola
+GOOD_GAIN_RATIO = 0.25
+
+# These were tuned. A descent that begins near a minimum must shorten its first step a thousandfold
+# or more, within a few failures.
+BACKTRACKING_RANGE = (0.02, 0.5)  # of the shortest step that failed
+TRIAL_RATIO = 3.0
+# The factors on the step size. The first is the main step's.
+TRIAL_FACTORS = tuple(TRIAL_RATIO**power for power in (0, -1, 1, -2, 2, -3, -4, -5))
 
 
 class Assessment(NamedTuple):
@@ -38,7 +41,7 @@ class Assessment(NamedTuple):
     @property
     def damping_factor(self) -> Array:
         """The factor on a Levenberg-Marquardt step size, which carries over from step to step."""
-        by_ratio = jnp.where(self.gain_ratio > GOOD_GAIN_RATIO, GROWTH, SHRINKAGE)
+        by_ratio = jnp.where(self.gain_ratio > GOOD_GAIN_RATIO, GROWTH, 1 / GROWTH)
         if_accepted = jnp.where(self.factor == 1, by_ratio, self.factor)
         # Less damping need not reach a longer trial that succeeded, and could be tried for ever.
         if_rejected = jnp.minimum(self.factor, BACKTRACKING_RANGE[1])

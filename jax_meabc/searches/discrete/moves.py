@@ -25,9 +25,7 @@ from jax_meabc.searches.graft import segment_masks
 WORDS_PER_MOVE = 4
 MAX_INSERTED_RUN = 3  # as in Or's move
 
-# These were tuned. A uniform u to this power favours short ones.
-STEP_EXPONENT = 3
-RUN_EXPONENT = 3
+LENGTH_EXPONENT = 3  # tuned; a uniform u to this power favours short steps and runs
 
 
 class Origin(NamedTuple):
@@ -92,7 +90,7 @@ def swap(origin: Origin, words: Array) -> Array:
 def insert(origin: Origin, words: Array) -> Array:
     """Move the first or the last few items of a run to its other end."""
     u, v = draws.two_units(words[2], jnp.float32)
-    count = 1 + (u**RUN_EXPONENT * MAX_INSERTED_RUN).astype(jnp.int32)
+    count = 1 + (u**LENGTH_EXPONENT * MAX_INSERTED_RUN).astype(jnp.int32)
     return _rotate_run(origin, words, jnp.where(v < 0.5, count, -count))
 
 
@@ -140,7 +138,7 @@ def _rotate_run(origin: Origin, words: Array, shift: Array) -> Array:
 def _with_other_level(rows: Array, origin: Origin, j: Array, word: Array) -> Array:
     """Return the rows with coordinate j of each at another level than the origin's.
 
-    With L levels and a uniform u, a step on a grid is ⌊L^(u^`STEP_EXPONENT`)⌋ long.
+    With L levels and a uniform u, a step on a grid is ⌊L^(u^`LENGTH_EXPONENT`)⌋ long.
     """
     grid = origin.grid
     level = take(origin.levels, j)
@@ -152,7 +150,7 @@ def _with_other_level(rows: Array, origin: Origin, j: Array, word: Array) -> Arr
     label = level + 1 + jnp.floor(u * (num_levels - 1))
     label = jnp.where(label < num_levels, label, label - num_levels)
 
-    length = jnp.floor(num_levels ** (u**STEP_EXPONENT))
+    length = jnp.floor(num_levels ** (u**LENGTH_EXPONENT))
     is_upward = ((word & 1 == 1) | (level == lowest)) & (level < highest)
     stepped = jnp.clip(level + jnp.where(is_upward, length, -length), lowest, highest)
 

@@ -7,10 +7,9 @@ from jax_meabc import draws
 from jax_meabc.searches.discrete import moves
 from jax_meabc.searches.discrete.levels import Grid
 from jax_meabc.searches.random_bits import RandomBits
+from jax_meabc.searches.stagnation import UNIFORM_PROBABILITY
 
-# These were tuned.
-UNIFORM_PROBABILITY = 0.1
-REDRAW_RATES = (0.1, 0.5)  # a block's is log-uniform between them
+REDRAW_RATE = 0.25  # tuned
 
 
 def draw_scouts(best: Array, grid: Grid, bits: RandomBits) -> tuple[Array, Array]:
@@ -27,9 +26,6 @@ def draw_scouts(best: Array, grid: Grid, bits: RandomBits) -> tuple[Array, Array
         x = grid.points(
             moves.exchange_runs(moves.Origin(levels[0], levels, grid), bits.words[2:]), best
         )
-    u_kind, u_rate = draws.two_units(bits.words[1, 0], box.dtype)
-    least, most = REDRAW_RATES
-    rate = least * (most / least) ** u_rate
-    is_redrawn = draws.unit(draws.expand(bits.words[1], x.shape), box.dtype) < rate
-    are_uniform = u_kind < UNIFORM_PROBABILITY
+    is_redrawn = draws.unit(draws.expand(bits.words[1], x.shape), box.dtype) < REDRAW_RATE
+    are_uniform = draws.unit(bits.words[1, 0], box.dtype) < UNIFORM_PROBABILITY
     return jnp.where((is_redrawn & grid.can_change[None]) | are_uniform, uniform, x), are_uniform

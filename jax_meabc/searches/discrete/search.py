@@ -42,13 +42,11 @@ MAX_WALK = 4  # the steps that a repeated point may take
 
 # These were tuned.
 CANDIDATES_PER_ROW = 2  # of each move
-SHRINKAGE = 0.5  # of the objective's model
 SCORE_NOISE = 0.1
-VIOLATION_WEIGHT = 1.5  # in a score
-BOOST_AT_BEST = 3
-TRIALS_PER_LEVEL = 1.5  # before a source is abandoned, for each other level of each variable
-MAX_COUNTED_LEVELS = 8
-TRIALS_PER_PLACE = 0.6  # likewise, for each place of each item of a permutation
+VIOLATION_WEIGHT = 3  # in a score
+DISCRETE_FACTOR = 2  # on its share
+MAX_COUNTED_LEVELS = 8  # of a variable, in `_trial_limit`
+TRIALS_PER_PLACE = 0.6  # there, for each place of each item of a permutation
 
 # These stand in place of the index of a move.
 SCOUT = -1
@@ -101,11 +99,8 @@ class DiscreteBees(Search[DiscreteState], Observer):
         return block_size(task)
 
     def boost(self, state: DiscreteState, context: Context) -> Array:
-        """Follow the fraction of the variables that are discrete, and take more at the best one."""
-        source = state.source
-        is_at_best = ~source.is_abandoned & ~better(state.followed, source.point)
-        fraction = (~context.box.continuous).mean(dtype=context.box.dtype)
-        return jnp.where(is_at_best, BOOST_AT_BEST * fraction, fraction)
+        """Follow the fraction of the variables that are discrete."""
+        return DISCRETE_FACTOR * (~context.box.continuous).mean(dtype=context.box.dtype)
 
     def init(self, context: Context) -> DiscreteState:
         """Return a state that will begin at the run's best point."""
@@ -256,7 +251,7 @@ def _score(
     model = state.objective_model
     # The noise is minus an exponential sample, so that now and then any candidate goes first.
     noise = jnp.log1p(-draws.unit(words, jnp.float32)).astype(levels.dtype)
-    scores = model.predict(levels, move_indices, grid, SHRINKAGE) / model.unit + SCORE_NOISE * noise
+    scores = model.predict(levels, move_indices, grid) / model.unit + SCORE_NOISE * noise
     if state.constraint_model is not None:
         model = state.constraint_model
         constraint = state.source.constraint + model.predict(levels, move_indices, grid)
@@ -265,8 +260,8 @@ def _score(
 
 
 def _trial_limit(grid: Grid) -> Array:
-    """Return the failures after which a source is abandoned, which grow with its neighbourhood."""
-    for_levels = TRIALS_PER_LEVEL * jnp.minimum(grid.num_levels - 1, MAX_COUNTED_LEVELS)
+    """Return the failures after which a source is abandoned: about one for each neighbour."""
+    for_levels = jnp.minimum(grid.num_levels - 1, MAX_COUNTED_LEVELS)
     return jnp.where(grid.is_permuted, TRIALS_PER_PLACE * grid.num_levels, for_levels).sum()
 
 

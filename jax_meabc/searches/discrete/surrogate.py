@@ -11,7 +11,7 @@ b is a running mean for each kind of move, and each term k is linear in some fea
 
 Each term learns the change less b on its own, by normalised least mean squares:
 w ← w + μ e Δφ / ‖Δφ‖² for its error e. `Indicators` takes the rows of a block in turn. `Positions`
-takes them at once, with their mean removed and ‖Δφ‖² damped. The trust t is a shrinkage times β²,
+takes them at once, with their mean removed and ‖Δφ‖² damped. The trust t is β²,
 where β is the slope of the recent changes against the term's predictions, clipped to [0, 1].
 
 The model only orders the candidates. Where it fits badly, that order is about as good as chance.
@@ -33,12 +33,9 @@ NUM_WEIGHTS = 4096  # chosen; features that share one only blur the model
 CHANGED_PAIRS = 3
 
 # These were tuned. μ is 1 for `Indicators`.
-POSITION_RATE = 0.2  # μ of `Positions`
-POSITION_DAMPING = 0.5  # is added to its ‖Δφ‖², so that a short move teaches little
-BIAS_RATE = 0.4  # for a move that fills a block
-BIAS_DECAY = 0.99  # so that a move that is out of favour returns
-TRUST_DECAY = 0.97
-SCALE_RATE = 0.2
+LEARNING_RATE = 0.2  # μ of `Positions`, and that of b and of the scale
+DECAY = 0.99  # of the sums behind β, and of b, so that a move that is out of favour returns
+POSITION_DAMPING = 0.5  # is added to ‖Δφ‖² of `Positions`, so that a short move teaches little
 MAX_CHANGE = 1.5  # in scales; a larger change is cut to this, and a failure counts as this
 
 
@@ -88,7 +85,7 @@ class Positions(NamedTuple):
         features = set_at(jnp.zeros_like(places), cells.ravel(), places).reshape(count, dim)
         shifts = features[1:] - features[:1]
         errors = changes - changes.mean() - (shifts * self.weights[None]).sum(axis=1)
-        gains = POSITION_RATE * rates / (POSITION_DAMPING + (shifts**2).sum(axis=1))
+        gains = LEARNING_RATE * rates / (POSITION_DAMPING + (shifts**2).sum(axis=1))
         return Positions(self.weights + ((gains * errors)[:, None] * shifts).sum(axis=0))
 
 
@@ -116,13 +113,10 @@ class Surrogate(NamedTuple):
         """The `scale`, or 1 until that is known."""
         return jnp.where(self.scale > 0, self.scale, 1)
 
-    def predict(self, levels: Array, moves: np.ndarray, grid: Grid, shrinkage: float = 1) -> Array:
-        """Return the change from the first row of levels to each later one, made by `moves`.
-
-        `shrinkage` is a factor on the terms, which leaves more to the kind of move.
-        """
+    def predict(self, levels: Array, moves: np.ndarray, grid: Grid) -> Array:
+        """Return the change from the first row of levels to each later one, made by `moves`."""
         beta = self.covariances / jnp.where(self.variances > 0, self.variances, 1)
-        trust = shrinkage * jnp.clip(beta, 0, 1) ** 2
+        trust = jnp.clip(beta, 0, 1) ** 2
         explained = (trust[:, None] * self._predict_terms(levels, grid)).sum(axis=0)
         return take(self.biases, jnp.asarray(moves)) + explained
 
@@ -137,14 +131,14 @@ class Surrogate(NamedTuple):
 
         predictions = jnp.where(is_used[None], self._predict_terms(levels, grid), 0)
         errors = changes - predictions[0]  # what the indicators leave unexplained
-        steps = BIAS_RATE * jnp.where(is_move, errors[None], 0).mean(axis=1)
+        steps = LEARNING_RATE * jnp.where(is_move, errors[None], 0).mean(axis=1)
         centred = predictions - predictions.mean(axis=1, keepdims=True)
         rates = is_used.astype(changes.dtype)
         return Surrogate(
-            biases=BIAS_DECAY * self.biases + steps,
+            biases=DECAY * self.biases + steps,
             terms=tuple(term.learn(levels, changes, rates, grid) for term in self.terms),
-            covariances=TRUST_DECAY * self.covariances + (centred * changes[None]).sum(axis=1),
-            variances=TRUST_DECAY * self.variances + (centred**2).sum(axis=1),
+            covariances=DECAY * self.covariances + (centred * changes[None]).sum(axis=1),
+            variances=DECAY * self.variances + (centred**2).sum(axis=1),
             scale=scale,
         )
 
@@ -159,7 +153,7 @@ def _updated_scale(scale: Array, sizes: Array) -> Array:
     is_usable = (sizes > 0) & (sizes < jnp.inf)
     count = is_usable.sum().astype(sizes.dtype)
     mean = jnp.where(is_usable, sizes, 0).sum() / jnp.maximum(count, 1)
-    rate = jnp.where(scale > 0, SCALE_RATE, 1)
+    rate = jnp.where(scale > 0, LEARNING_RATE, 1)
     return jnp.where(count > 0, scale + rate * (mean - scale), scale)
 
 

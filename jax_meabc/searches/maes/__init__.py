@@ -1,1 +1,1 @@
-"""The matrix adaptation evolution strategy: its distribution, its restarts, and the search."""
+"""The matrix adaptation evolution strategy: its distribution, and the search."""

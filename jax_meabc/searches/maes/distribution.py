@@ -11,7 +11,8 @@ eigendecomposition and no sort, the loop around it stays one kernel. A generatio
 
 Σ⁺ runs over the better half, whose weights are positive and sum to 1. The worse half has negative
 weights, which enter as wᵢ° = wᵢ n / ‖zᵢ‖², so that one long step cannot collapse its direction.
-The weights and rates are those of Hansen's tutorial (2016, "The CMA evolution strategy").
+The weights and rates are those of Hansen's tutorial (2016, "The CMA evolution strategy"), but for
+pycma's damping of σ.
 
 It departs from both in two ways, for speed. Each coordinate of z is one of 256 normal quantiles.
 And a large population is ranked within each of its blocks, so the weights of one block repeat.
@@ -33,7 +34,8 @@ from jax_meabc.evaluation.points import take
 MAX_FULL_DIM = 100
 RANK_MU_OFFSET = 0.25  # as in Hansen's pycma; it keeps c_μ above 0 where μ_eff is 1
 MAX_LOG_SIGMA_GROWTH = 1  # in one generation, as in pycma
-# From pycma 4.6: d_σ = 1 + c_σ + 2 max(κ √((μ_eff − 1) / (n + 1)) − 1, 0). The tutorial has κ = 1.
+# From pycma 4.6: d_σ = 1 + c_σ + 2 max(κ √((μ_eff − 1) / (n + 1)) − 1, 0). The tutorial has κ = 1
+# and no cap on c_σ, with which a large population's σ can shrink before M has learnt a ridge.
 DAMPING_FACTOR = 3  # κ in many variables
 DAMPING_HALF_DIM = 9  # the n at which κ is half of that
 MAX_C_SIGMA = 1 / 2
@@ -57,14 +59,8 @@ def _raw_weights(count: int) -> np.ndarray:
     return np.log((count + 1) / (2 * np.arange(1, count + 1)))
 
 
-def default_parameters(
-    n: int, block_size: int, num_blocks: int = 1, is_damped: bool = False
-) -> Parameters:
-    """Return the parameters for a generation of `num_blocks` blocks, each ranked within itself.
-
-    With `is_damped`, c_σ is capped and d_σ enlarged as in pycma 4.6, to slow σ at a large μ_eff.
-    Otherwise σ can shrink before M has learnt a narrow ridge.
-    """
+def default_parameters(n: int, block_size: int, num_blocks: int = 1) -> Parameters:
+    """Return the parameters for a generation of `num_blocks` blocks, each ranked within itself."""
     raw_weights = np.tile(_raw_weights(block_size), num_blocks)
     positive = raw_weights[raw_weights > 0]
     negative = -raw_weights[raw_weights < 0]
@@ -81,12 +77,9 @@ def default_parameters(
         c_mu * (1 + 2 * mu_eff_negative / (mu_eff + 2)),  # the two halves learn at like rates
         (1 - c_1 - c_mu) / n,  # the covariance stays positive definite
     )
-    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
-    population_ratio = math.sqrt((mu_eff - 1) / (n + 1))
-    if is_damped:
-        c_sigma = min(c_sigma, MAX_C_SIGMA)
-        population_ratio *= max(DAMPING_FACTOR * (1 - 2 ** (-n / DAMPING_HALF_DIM)), 1)
-    d_sigma = 1 + c_sigma + 2 * max(population_ratio - 1, 0)
+    c_sigma = min((mu_eff + 2) / (n + mu_eff + 5), MAX_C_SIGMA)
+    kappa = max(DAMPING_FACTOR * (1 - 2 ** (-n / DAMPING_HALF_DIM)), 1)
+    d_sigma = 1 + c_sigma + 2 * max(kappa * math.sqrt((mu_eff - 1) / (n + 1)) - 1, 0)
     return Parameters(
         positive_sum=positive.sum(),
         c_mu_positive=c_mu / positive.sum(),

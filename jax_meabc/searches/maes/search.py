@@ -4,8 +4,9 @@ A generation is a number of blocks. Each is ranked within itself and added to th
 sums, so that a block costs the same whatever the population. The distribution knows no bounds:
 `Box.bound_transform` maps its samples y into the box.
 
-In a `SharedRound` no other search waits for its turn, and the others make the local restarts. So
-there all its restarts are large, and each goes on until it stagnates, however far behind it is.
+Each restart has twice the population of the last, which sees more of the trend of a rugged function
+(IPOP; Auger and Hansen 2005). In a `SharedRound` no other search waits for its turn, so there a
+restart goes on until it stagnates, however far behind it is.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,6 @@ from jax_meabc.model.kinds import MAY_BE_CONTINUOUS, MAY_BE_ON_GRID
 from jax_meabc.pytree import node, replace, select, static
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE
 from jax_meabc.searches.context import Context
-from jax_meabc.searches.maes.bipop import FIRST_SIGMA, BipopState, max_blocks, next_restart
 from jax_meabc.searches.maes.distribution import (
     Gaussian,
     Parameters,
@@ -35,17 +35,18 @@ from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedWeights
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
-from jax_meabc.searches.stagnation import StagnationMonitor
+from jax_meabc.searches.stagnation import GAP_FRACTION, StagnationMonitor
 
 # These were tuned.
 NOISY_WEIGHT = 3
 DISCRETE_FACTOR = 0.5  # of `boost_for`
+MAX_POPULATION = 640
+MAX_IDLE_REVIEWS = 4  # of `StagnationMonitor`
+FIRST_SIGMA = 0.1  # of each restart, in widths of the box
 MIN_GRID_STD = 0.12  # in steps of a grid
-GRID_PADDING = 2  # steps that are added to a grid's width, so that a short one is sampled widely
 BOUND_PENALTY = 2  # b in the ranked value f + b · mean(f − min f) · bound_violation
-GAP_FRACTION = 0.03  # of `StagnationMonitor`
-MAX_IDLE_REVIEWS_LOCAL = 4
-MAX_IDLE_REVIEWS_LARGE = 6  # a large population is slow to beat its luckiest sample
+
+# These are chosen, to tell when the distribution has degenerated.
 MAX_STD = 1e3  # in widths of the box
 MIN_MEAN_SCALE = 1e-4  # times min(width, 1), it is added to |m| in the test for rounding
 
@@ -58,7 +59,7 @@ class MAESState(NamedTuple):
     """The current restart, and the generation that is under way."""
 
     gaussian: Gaussian
-    bipop: BipopState
+    num_blocks: Array  # in a generation
     monitor: StagnationMonitor
     block: Array  # the index of the next block in its generation
     sums: WeightedSums  # of the generation's earlier blocks
@@ -77,7 +78,7 @@ class MAESState(NamedTuple):
 class MatrixAdaptation(Search[MAESState], ReleasedWeights):
     """MA-ES (Beyer and Sendhoff 2017), which learns a problem's rotation and scaling.
 
-    Its restarts alternate between growing populations and small local ones (BIPOP; Hansen 2009).
+    Each restart doubles the population (IPOP; Auger and Hansen 2005).
 
     Attributes:
         evals: The most evaluations that it makes as one phase of a cycle.
@@ -114,7 +115,7 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         samples = jnp.zeros((context.block_size, box.dim), box.dtype)
         return MAESState(
             gaussian=gaussian,
-            bipop=BipopState.init(context),
+            num_blocks=jnp.int32(1),
             monitor=StagnationMonitor.init(context),
             block=jnp.int32(NOT_STARTED),
             sums=WeightedSums(z=vector, d=vector, outer=jnp.zeros_like(gaussian.matrix)),
@@ -142,21 +143,21 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         self, state: MAESState, batch: EvaluatedBatch, context: Context
     ) -> tuple[MAESState, SearchInfo]:
         """Add the block to its generation, update the distribution after the last, and review."""
-        params = _parameters(state.bipop.num_blocks, context)
+        params = _parameters(state.num_blocks, context)
         penalised = materialize(_penalise(batch.points, state.bound_violation))
         block_ranks = ranks(penalised, context.slack)
         sums = state.gaussian.weighted_sums(state.z, state.d, block_ranks, params)
         sums = jax.tree.map(
             lambda own, earlier: own + jnp.where(state.block > 0, earlier, 0), sums, state.sums
         )
-        ends_generation = state.block + 1 >= state.bipop.num_blocks
+        ends_generation = state.block + 1 >= state.num_blocks
         updated = state.gaussian.update(sums, params, _units(state.gaussian, context.box))
 
         if context.task._shares_rounds:
             monitor = _follow_median(state, penalised, block_ranks, context)
         else:
             # The window is 5 generations and 15 evaluations for each variable, which was tuned.
-            window = 5 * state.bipop.num_blocks + 15 * context.box.dim // context.block_size
+            window = 5 * state.num_blocks + 15 * context.box.dim // context.block_size
             monitor = state.monitor.update(context, batch.best, window, GAP_FRACTION)
         gaussian = select(ends_generation, updated, state.gaussian)
         state = state._replace(gaussian=gaussian, monitor=monitor, sums=sums)
@@ -173,7 +174,6 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
 
         next_block = jnp.where(ends_generation, 0, state.block + 1)
         state = state._replace(
-            bipop=state.bipop if context.task._shares_rounds else state.bipop.count_block(),
             block=jnp.where(has_ended, ENDED, next_block),
             age=state.age + 1,
         )
@@ -182,26 +182,32 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
 
 def _parameters(num_blocks: Array, context: Context) -> Parameters:
     """Look the parameters up in a table of all population sizes, which is made when tracing."""
-    sizes = range(1, max_blocks(context) + 1)
+    sizes = range(1, _max_blocks(context) + 1)
     n = context.box.dim
-    is_damped = context.task._shares_rounds
-    table = np.array([default_parameters(n, context.block_size, k, is_damped) for k in sizes])
+    table = np.array([default_parameters(n, context.block_size, k) for k in sizes])
     row = take(jnp.asarray(table, context.box.dtype), jnp.minimum(num_blocks, len(table)) - 1)
     return Parameters(*jnp.unstack(materialize(row)))
 
 
+def _max_blocks(context: Context) -> int:
+    """Return the blocks in a generation of the largest population."""
+    return max(MAX_POPULATION // context.block_size, 1)
+
+
 def _restart(state: MAESState, bits: RandomBits, context: Context) -> MAESState:
-    """Return the state at the beginning of the next restart."""
+    """Begin the first restart at the run's best point, and each later one at a uniform point."""
+    box = context.box
     is_first = state.block == NOT_STARTED
-    has_led = state.monitor.best.value <= context.best.value
-    restart = next_restart(state.bipop, is_first, has_led, bits, context)
+    uniform = box.project(box.from_unit(bits.first(1).uniform(box))[0])
+    mean = box.inverse_bound_transform(jnp.where(is_first, context.best.x, uniform))
+    doubled = jnp.minimum(2 * state.num_blocks, _max_blocks(context))
     return state._replace(
-        gaussian=Gaussian.isotropic(context.box.inverse_bound_transform(restart.x), restart.sigma),
-        bipop=restart.bipop,
+        gaussian=Gaussian.isotropic(mean, jnp.full((), FIRST_SIGMA, box.dtype)),
+        num_blocks=jnp.where(is_first, state.num_blocks, doubled),
         monitor=StagnationMonitor.init(context),
         block=jnp.int32(0),
         age=jnp.int32(0),
-        is_from_best=restart.is_from_best,
+        is_from_best=is_first,
     )
 
 
@@ -215,7 +221,7 @@ def _units(gaussian: Gaussian, box: Box) -> Array:
         return box.width
     spacing = box.spacing_at(box.project(gaussian.mean))
     least = MIN_GRID_STD * spacing / jnp.maximum(gaussian.std, jnp.finfo(box.dtype).eps)
-    return jnp.maximum(box.width + GRID_PADDING * spacing, least)
+    return jnp.maximum(box.width, least)
 
 
 def _bound_violation(y: Array, gaussian: Gaussian, box: Box) -> Array:
@@ -251,30 +257,30 @@ def _is_degenerate(gaussian: Gaussian, box: Box) -> Array:
 def _follow_median(
     state: MAESState, points: Points, block_ranks: Array, context: Context
 ) -> StagnationMonitor:
-    """Return the monitor after a block, judged by its median point as in BIPOP.
+    """Return the monitor after a block, judged by its median point (Hansen 2009).
 
     On a rugged function a large population needs hundreds of generations to beat its luckiest
     sample, while its median falls steadily. The idle reviews that end a restart take pycma's
     `tolstagnation` together, which is 100 + 100 n^1.5 / λ generations.
     """
     median = points[lax.argmax(block_ranks == context.block_size // 2, 0, jnp.int32)]
-    num_blocks = 100 * state.bipop.num_blocks + int(100 * context.box.dim**1.5 / context.block_size)
-    window = num_blocks // (MAX_IDLE_REVIEWS_LARGE + 1)
+    num_blocks = 100 * state.num_blocks + int(100 * context.box.dim**1.5 / context.block_size)
+    window = num_blocks // (MAX_IDLE_REVIEWS + 1)
     return state.monitor.update(context, median, window, gap_fraction=0)
 
 
 def _should_restart(state: MAESState, batch: EvaluatedBatch, context: Context) -> Array:
     """Return whether the restart has degenerated, has stagnated, or has run too long."""
     box = context.box
-    max_idle = jnp.where(state.bipop.is_local, MAX_IDLE_REVIEWS_LOCAL, MAX_IDLE_REVIEWS_LARGE)
     gap_fraction = 0 if context.task._shares_rounds else GAP_FRACTION
-    is_stagnant = state.monitor.should_restart(context, batch.points.value, gap_fraction, max_idle)
+    values = batch.points.value
+    is_stagnant = state.monitor.should_restart(context, values, gap_fraction, MAX_IDLE_REVIEWS)
     should_restart = _is_degenerate(state.gaussian, box) | is_stagnant
     if context.task.problem.noisy or context.task._shares_rounds:
         return should_restart
     # One that crawls along with the run's best must end too. The limit is 20 (n + 3)² / √λ
-    # generations, which has the form of BIPOP's MaxIter, and is counted here in blocks.
-    num_blocks = state.bipop.num_blocks.astype(box.dtype)
+    # generations, which has the form of Hansen's (2009) MaxIter, and is counted here in blocks.
+    num_blocks = state.num_blocks.astype(box.dtype)
     max_age = 20 * (box.dim + 3) ** 2 * jnp.sqrt(num_blocks / context.block_size)
     return should_restart | (state.age.astype(box.dtype) > max_age)
 
@@ -285,17 +291,17 @@ def _is_limited_by_noise(state: MAESState, batch: EvaluatedBatch, context: Conte
     gap = state.monitor.best.value - context.best.value
     is_within_noise = gap <= (values.max() - values.min()) / 2
     has_stalled = state.monitor.idle > 1
-    can_grow = state.bipop.num_blocks < max_blocks(context)
+    can_grow = state.num_blocks < _max_blocks(context)
     return is_within_noise & has_stalled & can_grow & ~_is_degenerate(state.gaussian, context.box)
 
 
 def _double_population_if(grows: Array, state: MAESState, context: Context) -> MAESState:
     """Take twice the samples, twice as far apart, so that their ranks stand out from the noise."""
     sigma = state.gaussian.sigma
-    doubled = jnp.minimum(2 * state.bipop.num_blocks, max_blocks(context))
-    num_blocks = jnp.where(grows, doubled, state.bipop.num_blocks)
+    doubled = jnp.minimum(2 * state.num_blocks, _max_blocks(context))
+    num_blocks = jnp.where(grows, doubled, state.num_blocks)
     return state._replace(
         gaussian=state.gaussian._replace(sigma=jnp.where(grows, 2 * sigma, sigma)),
-        bipop=state.bipop._replace(num_blocks=num_blocks),
+        num_blocks=num_blocks,
         monitor=state.monitor._replace(idle=jnp.where(grows, 0, state.monitor.idle)),
     )

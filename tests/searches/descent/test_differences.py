@@ -69,12 +69,14 @@ def test_a_rounded_output_looks_like_noise_and_widens_the_step(decimals):
     around = np.where(np.eye(3, dtype=bool), differences.shifted_coordinates(X, step, BOX), X)
     assert differences.looks_like_noise(rounded(X), rounded(probes), rounded(around), BOX)
     assert not differences.looks_like_noise(bowl(X), bowl(probes), bowl(around), BOX)
+    assert not differences.looks_smooth(rounded(X), rounded(probes))
+    assert differences.looks_smooth(bowl(X), bowl(probes))
     assert gradient_error(rounded, calibrate(rounded)[0]) < 30 * 10 ** (-decimals / 2)
 
 
 @pytest.mark.parametrize(
     ("minimum", "num_tried", "is_accepted", "factor"),
-    [(1.0, 8, True, 1), (2.8, 8, True, 3), (0.22, 8, False, 0.2), (0.22, 1, False, 0.22)],
+    [(1.0, 8, True, 1), (2.8, 8, True, 3), (0.3, 8, False, 1 / 3), (0.22, 1, False, 0.22)],
 )
 def test_the_step_rule_on_a_parabola(minimum, num_tried, is_accepted, factor):
     t = jnp.array(TRIAL_FACTORS)
