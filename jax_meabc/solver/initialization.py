@@ -97,7 +97,14 @@ def init_if_empty(job: Job, colony: Colony) -> Colony:
     is_empty = colony.nfev == 0
 
     def initialise(empty: Colony) -> Colony:
-        return init_colony_jit(job, empty.key, _starts(job, empty), empty.budget, history_size)
+        fresh = init_colony_jit(job, empty.key, _starts(job, empty), empty.budget, history_size)
+        if job.algorithm.search is None:
+            return fresh
+        # A state from `init` holds drawn sources too, which must not now count as given.
+        known = rounds.pending_block(empty).num_given
+        pending = rounds.pending_block(fresh)
+        num_given = jnp.where(known > 0, known, pending.num_given)
+        return fresh.remember(pending=pending._replace(num_given=num_given))
 
     def keep(colony: Colony) -> Colony:
         return replace(colony, budget=jnp.where(is_empty, 0, colony.budget))

@@ -23,6 +23,7 @@ from jax_meabc.evaluation.derivatives import ExactDerivatives, measure_or_differ
 from jax_meabc.evaluation.points import better
 from jax_meabc.evaluation.slack import initial_slack, tighten_slack
 from jax_meabc.evaluation.task import Outputs, Task
+from jax_meabc.model.kinds import Kind
 from jax_meabc.pytree import replace, select
 from jax_meabc.searches.agreement import RestartAgreement
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, round_width
@@ -225,7 +226,8 @@ def _propose_initial(
 ) -> tuple[Colony, Array]:
     """Return the colony and an initial block, whose sources may first move near the best ones."""
     x = _initial_block(colony, number, bits, task)
-    if _num_initial_blocks(colony, task) == 1 or not traits_of(search)._allows_guided_sample:
+    is_guided = traits_of(search)._allows_guided_sample and _num_initial_blocks(colony, task) > 1
+    if not (is_guided and task.box.kinds.has(Kind.CONTINUOUS)):  # on a grid, points would repeat
         return colony, x
     guided = task.box.project(draw_near_best(colony.sources, number, bits, task.box))
     x = jnp.where(number < pending_block(colony).num_given, x, guided)

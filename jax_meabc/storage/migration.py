@@ -76,6 +76,8 @@ def upgrade_arrays(arrays: Arrays, job: Job, version: int) -> tuple[Arrays, Repa
         name: np.broadcast_to(initial, batch_shape + initial.shape)
         for name, initial in _memory_of(stored_leaves(colony)).items()
     }
+    if (name := "multistart.source.is_coarse") in fresh:  # no stored descent began coarsely
+        fresh[name] = np.zeros_like(fresh[name])
     if version <= 2:
         memory = _convert(memory, fresh, len(batch_shape))
     memory = _add_and_drop(memory, fresh, ADDED_IN_4, DROPPED_IN_4)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import block_bits, cube, search_context
+from support import assert_same, block_bits, cube, search_context
 
 import jax_meabc as jm
 from jax_meabc.evaluation.points import Points
@@ -36,6 +36,12 @@ def test_a_choice_is_the_best_sources_or_else_uniform():
     block = blocks_near(np.tile([[0], [4]], 8), [1.0, 0.0], 1, problem)
     frequencies = np.bincount(block.astype(int).ravel()) / block.size
     np.testing.assert_allclose(frequencies, [0.05, 0.05, 0.05, 0.05, 0.8], atol=0.01)
+
+
+def test_a_run_that_is_resumed_before_its_first_point_is_the_same():
+    problem = cube()
+    resumed = jm.resume(jm.init(0, problem, BEES), problem, BEES, max_evals=40)
+    assert_same(resumed.state.sources, jm.run(0, problem, BEES, max_evals=40).state.sources)
 
 
 def test_the_sources_keep_their_own_values_and_the_callers_starts():

@@ -60,7 +60,7 @@ class MultistartState(NamedTuple):
     keeps_curvature: Array  # whether START only takes the derivatives again, more exactly
     is_mid_turn: Array  # whether its turn in a portfolio goes on after the last block
     num_starts: Array
-    num_fruitless: Array  # the starts since a restart took the lead
+    num_fruitless: Array  # the starts since a restart improved the run's best point
     has_returned: Array  # whether one of those only came back to the run's best point
     began_at_best: Array
     is_independent: Array  # whether it began without using another descent's or search's point
@@ -116,16 +116,17 @@ def is_overtaken(state: MultistartState, context: Context) -> Array | bool:
 
 
 def review_restart(
-    state: MultistartState, was_running: Array, context: Context
+    state: MultistartState, was_running: Array, improved: Array, context: Context
 ) -> tuple[MultistartState, Array]:
     """Return the state, and whether a restart has only returned to the run's best point.
 
-    With constraints none has, since an iterate near that point may still improve on it.
+    A restart pays if a block of its own has `improved` that point. With constraints none counts as
+    returned, since an iterate near the point may still improve on it.
     """
     is_restart = was_running & ~state.began_at_best
-    has_paid = is_restart & state.leads
+    has_paid = is_restart & ((state.leads & improved) | (state.num_fruitless == 0))
     is_near_best = is_nearby(state.descent.point.x, context.best.x, context.box)
-    has_returned = is_restart & ~state.leads & is_near_best & (not context.task.constrained)
+    has_returned = is_restart & ~has_paid & is_near_best & (not context.task.constrained)
     state = state._replace(
         num_fruitless=jnp.where(has_paid, 0, state.num_fruitless),
         has_returned=(state.has_returned | has_returned) & ~has_paid,
@@ -217,7 +218,8 @@ def after_step(
     calibrates = is_stuck & state.leads & source.may_calibrate & ~source.uses_autodiff
     may_calibrate = source.may_calibrate | (assessment.gain_ratio > GOOD_GAIN_RATIO)
 
-    # If f is smooth, a coarse gradient that has failed is taken again with fine differences.
+    # Where f looked smooth, `after_start` has refined the step, but this iteration still followed
+    # the coarse gradient. If that has failed, it is taken again.
     stays_coarse = source.is_coarse & (source.step == differences.MAX_STEP)
     retakes = source.is_coarse & ~stays_coarse & ~assessment.is_accepted
     mean_square_step = (((x - before.point.x) / before.point.x_scale) ** 2).mean()

@@ -170,7 +170,7 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
         source, needs_check = state.source.after_descent(
             was_running & (state.stage == ENDED), point.value, state.leads
         )
-        state, has_arrived = multistart.review_restart(state, was_running, context)
+        state, has_arrived = multistart.review_restart(state, was_running, batch.improved, context)
         if batch.agreement is not None:  # the stopping rule judges that for itself
             has_arrived = was_running & ~state.leads & batch.confirms(state.descent.merit, context)
         next_stage = jnp.where(has_arrived, ENDED, jnp.where(needs_check, START, state.stage))
@@ -238,9 +238,10 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
     def _derivative_cost(self, colony: Colony, task: Task) -> ArrayLike:
         """Return a whole round's cost, or less while restarts may still find a better minimum.
 
-        A value with its gradient holds m = n + 1 numbers, and so at first costs 1 / m evaluations.
-        That is multiplied by 1 + k / m after k fruitless starts. The discount ends once a restart
-        only returns to the best point, which suggests that there are few minima.
+        A value with its gradient saves the m = n + 1 evaluations of finite differences, so at first
+        m of them are charged as one evaluation. After k fruitless starts that charge is 1 + k / m
+        times as high. A restart that only returns to the best point suggests that there are few
+        minima, and ends the discount.
         """
         if task.width is not None:  # whoever chooses a width counts rounds
             return block_size(task)

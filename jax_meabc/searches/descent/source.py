@@ -40,7 +40,7 @@ class DerivativeSource(NamedTuple):
     first_value: Array  # of this descent; infinite until it is known
     checked_value: Array  # at which its check began; infinite if none has
     step: Array  # of the differences, relative to `Box.size_at`
-    is_coarse: Array  # whether the run's latest differences were still its coarse ones
+    is_coarse: Array  # whether the descent's gradient is from the run's first, coarse differences
     mu: Array  # the mean curvature of a variable, as last calibrated; else 0
     may_calibrate: Array  # false from a calibration until a step succeeds as predicted
 
