@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jax_meabc import draws
 from jax_meabc.backend import materialize
-from jax_meabc.colony import Colony
+from jax_meabc.colony import Colony, feasible_value
 from jax_meabc.evaluation.derivatives import ExactDerivatives, measure_or_differentiate
 from jax_meabc.evaluation.points import better
 from jax_meabc.evaluation.slack import initial_slack, tighten_slack
@@ -230,7 +230,8 @@ def _propose_initial(
     if not (is_guided and task.box.kinds.has(Kind.CONTINUOUS)):  # on a grid, points would repeat
         return colony, x
     guided = task.box.project(draw_near_best(colony.sources, number, bits, task.box))
-    x = jnp.where(number < pending_block(colony).num_given, x, guided)
+    has_lead = feasible_value(colony) < jnp.inf  # failed or infeasible points could mislead
+    x = jnp.where(has_lead & (number >= pending_block(colony).num_given), guided, x)
     blocks, rows = np.divmod(np.arange(colony.size, dtype=np.int32), len(x))
     sources = replace(colony.sources, x=select(blocks == number, x[rows], colony.sources.x))
     return replace(colony, sources=sources), x

@@ -80,7 +80,9 @@ def upgrade_arrays(arrays: Arrays, job: Job, version: int) -> tuple[Arrays, Repa
         fresh[name] = np.zeros_like(fresh[name])
     if version <= 2:
         memory = _convert(memory, fresh, len(batch_shape))
-    memory = _add_and_drop(memory, fresh, ADDED_IN_4, DROPPED_IN_4)
+    entries = set(map(_entry, memory))  # one that is missing starts whole, below
+    added = tuple(name for name in ADDED_IN_4 if _entry(name) in entries)
+    memory = _add_and_drop(memory, fresh, added, DROPPED_IN_4)
 
     stored = _shapes_by_entry(memory)
     needed = _shapes_by_entry(fresh)

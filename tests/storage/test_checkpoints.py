@@ -18,6 +18,15 @@ from jax_meabc.storage.names import stored_leaves
 
 PROBLEM = cube(rosenbrock)
 
+# The scheduler no longer compares gains, and MA-ES has one kind of restart.
+OBSOLETE = [
+    *(f"memory.Portfolio.{name}" for name in ("rates", "turn_evals", "best_before.value")),
+    *(
+        f"memory.strategy.schedule.{name}"
+        for name in ("largest", "local", "local_leads", "balance")
+    ),
+]
+
 
 @pytest.fixture
 def saved(tmp_path):
@@ -107,7 +116,7 @@ def test_version_2_of_a_large_fit_keeps_its_state_and_its_evaluated_points(tmp_p
     with np.load(tmp_path / "job") as file:
         stored = dict(file)
     state = stored_leaves(jm.load(tmp_path / "job", problem))
-    for name in stored:
+    for name in stored.keys() - OBSOLETE:
         if not name.startswith(("memory.accounts", "memory.pending.outputs.res", "header", "jour")):
             np.testing.assert_array_equal(state[name], stored[name])
     result = jm.run(0, problem, max_evals=3000, history=4, checkpoint=tmp_path / "job")
@@ -213,16 +222,6 @@ VERSION_3 = {
     "discrete_bees": (jm.Problem(mixture, MIXTURE), jm.meabc_plus(), "DiscreteBees", 0),
     "racing": (cube(noisy_sphere, noisy=True), jm.meabc_plus(), "Racing", 0.05),
 }
-
-
-# The scheduler no longer compares gains, and MA-ES has one kind of restart.
-OBSOLETE = [
-    *(f"memory.Portfolio.{name}" for name in ("rates", "turn_evals", "best_before.value")),
-    *(
-        f"memory.strategy.schedule.{name}"
-        for name in ("largest", "local", "local_leads", "balance")
-    ),
-]
 
 
 @pytest.mark.parametrize("name", VERSION_3)
@@ -341,7 +340,7 @@ def test_version_2_on_a_grid_keeps_its_state_and_gains_the_discrete_bees(tmp_pat
     (tmp_path / "job").write_bytes((DATA / "checkpoint-2" / "grid.npz").read_bytes())
     state = stored_leaves(jm.load(tmp_path / "job", problem, algorithm))
     with np.load(tmp_path / "job") as stored:
-        for name in stored:
+        for name in stored.keys() - OBSOLETE:
             if not name.startswith(("memory.accounts", "memory.newton", "header")):
                 np.testing.assert_array_equal(state[name], stored[name])
     result = jm.run(0, problem, algorithm, max_evals=5000, checkpoint=tmp_path / "job")
