@@ -30,7 +30,9 @@ def test_any_budget_is_spent_whole_and_any_pause_changes_nothing():
     problem, budgets = cube(rosenbrock), [25, 26, 35, 40, 50, 100, 175, 333, 1001]
     results = [jm.run(3, problem, PLUS, max_evals=budget) for budget in budgets]
     assert [int(result.nfev) for result in results] == budgets
-    assert results[0].fun > results[3].fun > results[4].fun > results[-1].fun
+    gains = -np.diff([result.fun for result in results])
+    assert (gains >= 0).all()
+    assert (gains > 0).sum() >= 3
     state = results[0].state
     for budget, whole in zip(budgets, results, strict=True):
         state = jm.resume(state, problem, PLUS, max_evals=budget).state
