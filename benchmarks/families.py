@@ -27,7 +27,7 @@ from suites import Referee, play
 HELD_OUT = {"surface", "morse", "terraced", "ackley"}
 HELD_OUT |= {"maxsat", "colouring", "assignment", "coating"}
 HELD_OUT |= {"powers", "manhattan", "funnel"}
-HELD_OUT |= {"sgd", "ridge"}
+HELD_OUT |= {"sgd", "ridge-11"}  # the suite wide has a ridge too
 
 
 class Entry(NamedTuple):
@@ -45,7 +45,7 @@ class Entry(NamedTuple):
 
     @property
     def is_held_out(self):
-        return self.family in HELD_OUT
+        return not HELD_OUT.isdisjoint({self.family, f"{self.family}-{self.size}"})
 
     def matches(self, pattern):
         """Whether it has every word of a pattern such as `rosenbrock-50` or `tuning-gradient`."""

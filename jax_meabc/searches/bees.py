@@ -38,7 +38,10 @@ from jax_meabc.searches.traits import ReleasedSearch
 NUM_PROBES = 2  # the inner points of the golden section's bracket
 EVALS_PER_SOURCE = 3  # in a cycle of MeABC: an employed bee, an onlooker, and about one probe
 
-POINTS_PER_GRAFT = 7  # tuned
+# These were tuned.
+POINTS_PER_GRAFT = 7
+BREAK_EVEN_DIM = 80
+MAX_WEIGHT = 12
 
 
 def cycles_per_review(dim: int) -> int:
@@ -96,8 +99,11 @@ class Bees(Search[BeesState], ReleasedSearch):
     state_name = "Bees"
 
     def weight(self, task: Task) -> float:
-        """Take part only if some variable may be continuous."""
-        return int(task.box.kinds.has(*MAY_BE_CONTINUOUS))
+        """Take more with many variables, where moves of one at a time do best."""
+        num_continuous = task.box.kinds.count(*MAY_BE_CONTINUOUS)
+        if num_continuous == 0:  # `DiscreteBees` takes their place
+            return 0
+        return min(max(num_continuous / BREAK_EVEN_DIM, 1) ** 2, MAX_WEIGHT)
 
     def boost(self, state: BeesState, context: Context) -> Array | int:
         """Follow the fraction of the variables that are continuous."""
