@@ -28,11 +28,7 @@ from jax_meabc.searches.graft import segment_masks
 from jax_meabc.searches.random_bits import RandomBits, uniform_points_if
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 from jax_meabc.searches.shares import boost_for
-from jax_meabc.searches.stagnation import (
-    GAP_FRACTION,
-    StagnationMonitor,
-    without_x,
-)
+from jax_meabc.searches.stagnation import GAP_FRACTION, StagnationMonitor, without_x
 from jax_meabc.searches.traits import ReleasedSearch
 
 NUM_PROBES = 2  # the inner points of the golden section's bracket

@@ -175,9 +175,8 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
             has_arrived = was_running & ~state.leads & batch.confirms(state.descent.merit, context)
         next_stage = jnp.where(has_arrived, ENDED, jnp.where(needs_check, START, state.stage))
         block = jnp.where(has_arrived, 0, state.iteration.block)
-        completes_turn = (stage == STEP) & (
-            (state.descent.num_steps + 1) % _steps_per_turn(task) == 0
-        )
+        is_last_step = (state.descent.num_steps + 1) % _steps_per_turn(task) == 0
+        completes_turn = (stage == STEP) & is_last_step
         state = state._replace(
             stage=next_stage,
             source=source,

@@ -76,7 +76,13 @@ def test_a_rounded_output_looks_like_noise_and_widens_the_step(decimals):
 
 @pytest.mark.parametrize(
     ("minimum", "num_tried", "is_accepted", "factor"),
-    [(1.0, 8, True, 1), (2.8, 8, True, 3), (0.3, 8, False, 1 / 3), (0.22, 1, False, 0.22)],
+    [
+        (1.0, 8, True, 1),
+        (2.8, 8, True, 3),
+        (0.22, 8, False, 1 / 9),
+        (0.3, 8, False, 1 / 3),
+        (0.22, 1, False, 0.22),
+    ],
 )
 def test_the_step_rule_on_a_parabola(minimum, num_tried, is_accepted, factor):
     t = jnp.array(TRIAL_FACTORS)
