@@ -36,8 +36,8 @@ EVALS_PER_SOURCE = 3  # in a cycle of MeABC: an employed bee, an onlooker, and a
 
 # These were tuned.
 POINTS_PER_GRAFT = 7
-BREAK_EVEN_DIM = 80
-MAX_WEIGHT = 12
+BREAK_EVEN_DIM = 36
+MAX_WEIGHT = 64
 
 
 def cycles_per_review(dim: int) -> int:

@@ -20,7 +20,7 @@ from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, block_size_fo
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedPortfolio
-from jax_meabc.searches.roles import Differentiator, Observer, wants_derivatives
+from jax_meabc.searches.roles import Differentiator, Observer, uses_autodiff, wants_derivatives
 from jax_meabc.searches.scheduler import STATE_NAME, TURN_NAME, Accounts, Turn
 from jax_meabc.searches.search import EvaluatedBatch, RoundPhase, run_blocks
 from jax_meabc.searches.shared_round import SharedRound, narrow_width
@@ -153,6 +153,10 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
 
     @property
     def _allows_guided_sample(self) -> bool:
+        return self._is_all_built_in
+
+    @property
+    def _is_all_built_in(self) -> bool:
         return all(map(is_built_in, (self, *self.searches)))
 
     def _read_state(self, colony: Colony) -> Colony:
@@ -168,12 +172,8 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
 
         A user's own search gets whole rounds, since the shapes of its stored state may follow them.
         """
-        split = narrow_width(task)
-        if (
-            split is None
-            or not self.has_rounds
-            or not all(map(is_built_in, (self, *self.searches)))
-        ):
+        split = narrow_width(task, uses_autodiff(self.searches))
+        if split is None or not (self.has_rounds and self._is_all_built_in):
             return None
         members = self._members(task)
         wide = [member.phase for member in members if member.traits._gains_by_width(task)]

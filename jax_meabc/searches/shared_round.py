@@ -13,12 +13,13 @@ from jax import Array
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.derivatives import differentiate_if
+from jax_meabc.evaluation.host import Host
 from jax_meabc.evaluation.points import argbest
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.kinds import MAY_BE_CONTINUOUS
 from jax_meabc.phases.phase import Phase, prepare_all
 from jax_meabc.pytree import replace
-from jax_meabc.searches.blocks import least_width, round_width
+from jax_meabc.searches.blocks import MIN_BLOCK_SIZE, least_width, round_width
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.roles import wants_derivatives
 from jax_meabc.searches.search import EvaluatedBatch, RoundPhase
@@ -27,14 +28,20 @@ from jax_meabc.searches.search import EvaluatedBatch, RoundPhase
 MIN_NARROW_FRACTION = 1 / 8
 
 
-def narrow_width(task: Task) -> int | None:
-    """Return the rows of the narrow search, or None if it would need over half of the round.
+def narrow_width(task: Task, takes_gradients: bool) -> int | None:
+    """Return the rows of the narrow search, or None if the round is too narrow to share.
 
-    They hold a whole iteration of a descent by finite differences.
+    A descent with JAX's gradients needs no more than a block. One by finite differences needs a
+    whole iteration's rows, and at most half of the round.
     """
     width = round_width(task)
+    fraction = int(MIN_NARROW_FRACTION * width)
+    objective = task.problem.objective
+    is_in_jax = objective is not None and not isinstance(objective, Host)
+    if takes_gradients and is_in_jax and fraction >= MIN_BLOCK_SIZE:
+        return fraction
     needed = least_width(task.box.kinds.count(*MAY_BE_CONTINUOUS))
-    return max(needed, int(MIN_NARROW_FRACTION * width)) if 2 * needed <= width else None
+    return max(needed, fraction) if 2 * needed <= width else None
 
 
 class Part(NamedTuple):

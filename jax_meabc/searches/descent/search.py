@@ -68,7 +68,7 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
             raise TypeError(f"autodiff must be None, True or False, not {self.autodiff!r:.60}")
 
     def weight(self, task: Task) -> float:
-        """Take a share for each residual and constraint that it follows, and none under noise."""
+        """Take a share for each output that it follows, in each block of an iteration."""
         if task.problem.noisy or not task.box.kinds.has(*MAY_BE_CONTINUOUS):
             return 0
         layout = Layout.of(task)
@@ -76,7 +76,7 @@ class Newton(Search[MultistartState], Differentiator, ReleasedNewton):
             most = min(MAX_CONSTRAINTS, MAX_JACOBIAN_SIZE // task.box.dim)
             if not 0 < len(layout.is_equality) <= most:
                 return 0
-        return min(layout.num_columns, MAX_WEIGHT)
+        return min(layout.num_columns * layout.num_blocks, MAX_WEIGHT)
 
     def boost(self, state: MultistartState, context: Context) -> Array | int:
         """Follow the fraction of the variables that are continuous."""
