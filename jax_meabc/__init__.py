@@ -32,6 +32,7 @@ from jax_meabc.runtime import Interrupted
 from jax_meabc.runtime.stepping import ask, init, result_of, step, tell
 from jax_meabc.scipy_adapter.minimize import minimize
 from jax_meabc.searches.search import Search
+from jax_meabc.solver.minima import Minima, minima
 from jax_meabc.solver.result import Front, Result, Status
 from jax_meabc.storage.checkpoint import load, save
 from jax_meabc.uncertainty.covariance import covariance
@@ -46,6 +47,7 @@ __all__ = [
     "Front",
     "Integer",
     "Interrupted",
+    "Minima",
     "Permutation",
     "Problem",
     "Real",
@@ -70,6 +72,7 @@ __all__ = [
     "meabc",
     "meabc_pareto",
     "meabc_plus",
+    "minima",
     "minimize",
     "oblfabc",
     "phases",

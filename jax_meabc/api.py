@@ -6,7 +6,7 @@ what it computes. `runtime.execute` does the rest.
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -22,15 +22,16 @@ from jax_meabc.runtime import Options, Start, check_result_size, execute, return
 from jax_meabc.runtime.plan import is_debugging
 from jax_meabc.runtime.program import stored_jit
 from jax_meabc.solver import keys as key_words
-from jax_meabc.solver.job import DEFAULT_BUDGET, Job, check_state
+from jax_meabc.solver.job import DEFAULT_BUDGET, Job
 from jax_meabc.solver.result import Result
 from jax_meabc.solver.traced_job import trace_job
 from jax_meabc.storage.archives import PathLike
-from jax_meabc.storage.checkpoint import check_layout
+from jax_meabc.storage.checkpoint import check_layout, job_for_file
 from jax_meabc.tracing.overflow import warn_of_overflow
 
 KeyLike = int | np.integer | np.ndarray | Array  # a JAX key or an integer seed
 Count = int | float | np.integer | Array  # a whole number, such as 1e5, which may be traced
+Callback = Callable[[Result], object]
 
 MIN_SECONDS = 1e-9  # a time limit must be positive, and `checks.real` includes its lower end
 
@@ -48,18 +49,19 @@ def run(
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 60.0,
     max_seconds: float | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Search for the global optimum of a problem.
 
-    This works under `jit`, `vmap`, `scan`, `shard_map` and `grad`. There, `checkpoint` and
-    `max_seconds` are errors, and `progress` shows nothing.
+    This works under `jit`, `vmap`, `scan`, `shard_map` and `grad`. There, `checkpoint`,
+    `max_seconds` and `callback` are errors, and `progress` shows nothing.
 
     Args:
         key: A `jax.random.key`, an old-style `PRNGKey`, or an integer seed.
         problem: What to optimise. The run ends at its target, if it has one.
         algorithm: How to search. The default is `meabc_pareto()` for several objectives. It is
-            `meabc_plus()` for variables such as `Real`, for least squares, and for a problem with
-            no objective. Otherwise it is `meabc()`.
+            `meabc_plus()` for variables such as `Real`, for constraints, for least squares, and
+            for a problem with no objective. Otherwise it is `meabc()`.
         max_evals: The budget of evaluations. An algorithm in rounds can spend all of it, and any
             other ends when another cycle might not fit.
         x0: A starting point in the structure of the bounds, or several on a leading axis. There
@@ -72,6 +74,8 @@ def run(
             Ctrl-C. If it exists, the same call continues from it, and any other is refused.
         checkpoint_every: The seconds between saves to `checkpoint`.
         max_seconds: End with `Status.TIME` after this long, not counting compilation.
+        callback: Called with the result so far, several times a second. It may raise
+            `StopIteration` to end the run, whose status is then `RUNNING`.
 
     Returns:
         The best point found, its value, why the run ended, and the state to `resume` from.
@@ -89,8 +93,9 @@ def run(
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
         max_seconds=_check_max_seconds(max_seconds),
+        callback=_check_callback(callback),
     )
-    job = Job.of(problem, algorithm, patience)
+    job = job_for_file(checkpoint, problem, algorithm, patience)
     return _hand_over(job, *solve(job, key_words.root(key), None, x0, max_evals, history, options))
 
 
@@ -112,6 +117,7 @@ def run_batch(
     workers: int | None = None,
     vectorize: bool | None = None,
     max_seconds: float | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Make an independent `run` for each key, on every core and device.
 
@@ -122,7 +128,8 @@ def run_batch(
         args: The problem's `args` for each key, on a leading axis of every leaf. By default all
             runs share the problem's own.
         max_evals: The budget of evaluations for each run.
-        x0: Starting points as for `run`. Every run gets the same ones.
+        x0: Starting points as for `run`. Every run gets the same ones, unless they have two
+            leading axes, (runs, starts).
         patience: End a run after this many cycles without improvement.
         history: Record each run's best feasible value at this many evenly spaced marks.
         progress: Whether to show one progress bar for the whole batch.
@@ -138,6 +145,7 @@ def run_batch(
             product. A `host` problem is never vectorised.
         max_seconds: End the whole batch after this long, not counting compilation. The runs
             share the time, and one that was never reached is NaN.
+        callback: As for `run`, with the result of the whole batch.
 
     Returns:
         A `Result` with a leading axis on every leaf, in the order of the keys.
@@ -154,8 +162,9 @@ def run_batch(
         workers=None if workers is None else checks.size("workers", workers, 1, MAX_WORKERS),
         vectorize=vectorize,
         max_seconds=_check_max_seconds(max_seconds),
+        callback=_check_callback(callback),
     )
-    job = Job.of(problem, algorithm, patience)
+    job = job_for_file(checkpoint, problem, algorithm, patience)
     # This comes before the keys are made, which can take gigabytes.
     _check_batch_size(job, key_words.count_runs(keys), history, options)
     args = checked_args(args)
@@ -181,7 +190,7 @@ def solve(
     batch_shape = roots.shape[:-1]
     _check_objective_and_args(job, args, batch_shape)
     budget = job.budget(max_evals)
-    starts = job.starts(x0)
+    starts = job.starts(x0, *batch_shape)
     marks = _check_history(job, history)
     if options.checkpoint is not None:
         checks.real("checkpoint_every", options.checkpoint_every, 0)
@@ -227,8 +236,7 @@ def resume(
             a run has `Status.INVALID` instead.
         Interrupted: On Ctrl-C. Its `result` holds what was found so far.
     """
-    job = Job.of(problem, algorithm, patience)
-    check_state(state, job)
+    job = Job.continuing(state, problem, algorithm, patience)
     args = checked_args(args)
     batch_shape = state.nfev.shape
     _check_objective_and_args(job, args, batch_shape)
@@ -262,6 +270,12 @@ def _check_max_seconds(max_seconds: float | None) -> float | None:
     if max_seconds is None or (isinstance(max_seconds, float) and max_seconds == math.inf):
         return None
     return checks.real("max_seconds", max_seconds, MIN_SECONDS)
+
+
+def _check_callback(callback: Callback | None) -> Callback | None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r:.60}")
+    return callback
 
 
 def _check_history(job: Job, history: int) -> int:

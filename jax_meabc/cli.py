@@ -19,8 +19,9 @@ import jax_meabc as jm
 from jax_meabc import algorithms, checks, problems
 from jax_meabc.problems.files import is_reference, load_variable
 from jax_meabc.pytree import PyTree, T
-from jax_meabc.solver.job import DEFAULT_BUDGET, Job
+from jax_meabc.solver.job import DEFAULT_BUDGET
 from jax_meabc.solver.result import format_point
+from jax_meabc.storage.checkpoint import job_for_file
 
 PLOT_MARKS = 1000  # the length of the history that `--plot` draws
 
@@ -131,12 +132,14 @@ def _to_json_values(value: PyTree) -> PyTree:
     )
 
 
-def _format_json(result: jm.Result, options: argparse.Namespace) -> str:
-    """Return what `run --json` prints: a summary, the best run, and all runs."""
+def _format_json(result: jm.Result, problem: jm.Problem, options: argparse.Namespace) -> str:
+    """Return what `run --json` prints: a summary, the distinct answers, the best run and all."""
 
     def describe(result: jm.Result) -> dict[str, PyTree]:
         names = ("x", "fun", "nfev", "njev", "nit", "success", "status", "message", "violation")
         fields = {name: getattr(result, name) for name in names}
+        if result.stderr is not None:
+            fields["stderr"] = result.stderr
         if result.front is not None:
             fields["front"] = vars(result.front)
         return {name: _to_json_values(value) for name, value in fields.items()}
@@ -148,6 +151,8 @@ def _format_json(result: jm.Result, options: argparse.Namespace) -> str:
         "success_rate": float(np.mean(np.asarray(result.success))),
         "mean_nfev": float(np.mean(np.asarray(result.nfev))),
     }
+    if result.front is None:
+        summary["minima"] = _to_json_values(vars(jm.minima(result, problem)))
     return json.dumps(
         summary | {"best": describe(result.best()), "runs": describe(result)}, default=repr
     )
@@ -216,7 +221,7 @@ def _handle_run(options: argparse.Namespace) -> int:
         _check_plot(options.plot)
     problem, optimum = _load_problem(options)
     if not options.algorithm:  # the library's default for this problem
-        options.algorithm = Job.of(problem, None).algorithm.name
+        options.algorithm = job_for_file(options.checkpoint, problem, None).algorithm.name
     algorithm = _load_algorithm(options)
     try:
         result = _solve(problem, algorithm, options)
@@ -228,9 +233,12 @@ def _handle_run(options: argparse.Namespace) -> int:
         print(f"jax-meabc: interrupted{advice if options.checkpoint else ''}", file=sys.stderr)
     title = f"{options.problem} by {algorithm.name}"
     goal = "" if problem.target is None else f", to a target of {float(problem.target):.10g}"
-    print(_format_json(result, options) if options.json else f"{title}{goal}\n{result}")
-    if result.front is not None and not options.json:
-        print(_format_front(result.best()))
+    if options.json:
+        print(_format_json(result, problem, options))
+    elif result.front is None:
+        print(f"{title}{goal}\n{result}\n\nthe distinct answers:\n{jm.minima(result, problem)}")
+    else:
+        print(f"{title}\n{result}\n{_format_front(result.best())}")
     if options.plot and exit_code == EXIT_SUCCESS:
         if result.front is None:
             figure = jm.study.plots.batch_convergence(result, options.max_evals, optimum, title)

@@ -110,8 +110,10 @@ class Colony:
         """Return the keys for the next `count` evaluations, or None unless the problem is noisy."""
         if not task.problem.noisy:
             return None
+        return self._keys_of(self.nfev + jnp.arange(count, dtype=jnp.int32))
+
+    def _keys_of(self, evaluation_numbers: Array) -> Array:
         root = jax.random.wrap_key_data(self.key, impl=NOISE_KEYS)
-        evaluation_numbers = self.nfev + jnp.arange(count, dtype=jnp.int32)
         return jax.vmap(jax.random.fold_in, (None, 0))(root, evaluation_numbers)
 
     def accept(self, candidates: Points, attempts: Array | int = 1) -> "Colony":

@@ -52,6 +52,7 @@ def meabc_plus(
     penalty: ArrayLike | None = None,
     width: int | None = None,
     autodiff: bool | None = None,
+    common_keys: bool = True,
 ) -> Algorithm:
     """Return a portfolio of MeABC and of searches that are strong where it is weak.
 
@@ -67,6 +68,8 @@ def meabc_plus(
         autodiff: With None, the descents use JAX's derivatives of each function that has them, and
             finite differences for the rest. False treats the problem as a black box. True refuses
             a function that JAX cannot differentiate.
+        common_keys: Whether points that are compared get the same key of a noisy objective (common
+            random numbers). With False, every evaluation has its own.
     """
     # The shares and the bonus were tuned; docs/quality.md says on which problems.
     entries: list[tuple[phases.Phase, float]] = [
@@ -81,6 +84,6 @@ def meabc_plus(
         entries.insert(0, (searches.Gradient(optimizer), 3.0))
     members, shares = zip(*entries, strict=True)
     portfolio = searches.Portfolio(
-        members, shares, credit_bonus=150.0, holder_bonus=1.0, width=width
+        members, shares, credit_bonus=150.0, holder_bonus=1.0, width=width, common_keys=common_keys
     )
     return Algorithm("meabc_plus", (portfolio,), sources, penalty)

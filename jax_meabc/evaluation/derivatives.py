@@ -56,6 +56,12 @@ def as_columns(outputs: Outputs, task: Task) -> Array:
     return jnp.concatenate([part for part in parts if part is not None], axis=1)
 
 
+def constraint_columns(outputs: Outputs) -> Array:
+    """Return a row for each point of detailed outputs: its inequalities, then its equalities."""
+    assert outputs.inequalities is not None and outputs.equalities is not None
+    return jnp.concatenate([outputs.inequalities, outputs.equalities], axis=1)
+
+
 def count_constraints(outputs: Outputs) -> int:
     """Return the number of constraint values in each row of detailed outputs."""
     return sum(

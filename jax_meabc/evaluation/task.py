@@ -85,6 +85,12 @@ class Outputs:
     objectives: Array | None = None
 
 
+def has_noisy_constraints(problem: Problem) -> bool:
+    """Return whether a constraint reads the `aux` of a noisy objective. No other gets a key."""
+    constraints = (*as_tuple(problem.inequalities), *as_tuple(problem.equalities))
+    return problem.noisy and any(isinstance(fn, FromAux) for fn in constraints)
+
+
 def packers(
     problem: Problem, detailed: bool, sketch_size: int | None = None
 ) -> list[tuple[Any, Packer]]:
@@ -177,6 +183,11 @@ class Task:
     def constrained(self) -> bool:
         """Return whether the problem has constraints other than its bounds."""
         return self.problem.inequalities is not None or self.problem.equalities is not None
+
+    @property
+    def _has_noisy_constraints(self) -> bool:
+        """Return whether a constraint reads the `aux` of a noisy objective."""
+        return has_noisy_constraints(self.problem)
 
     def evaluate(self, x: Array, keys: Array | None) -> tuple[Points, Points]:
         """Project the rows of `x` onto the box, evaluate them, and return them as `judge` does."""

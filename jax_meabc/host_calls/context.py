@@ -5,6 +5,7 @@ there. So a new function compiles nothing. Once the stop signal is set, callback
 the outputs of a failed call, which let the program return with the best point that it has.
 """
 
+import collections
 import concurrent.futures
 import contextlib
 import itertools
@@ -65,7 +66,7 @@ class HostContext:
         self._job = job
         self._memoizes = _has_repeatable_points(job.problem)
         self._tasks: TaskQueue | None = None
-        self._best_aux: dict[int, tuple[bytes, PyTree]] = {}  # by run: a point's hash, and its aux
+        self._best_aux: dict[int, dict[tuple[bytes, bool], PyTree]] = {}  # by run
         self.stop = StopSignal()
         self.has_placeholders = False
         self.evaluators = {
@@ -140,9 +141,7 @@ class HostContext:
         """
         objective = self.evaluators.get(OBJECTIVE)
         if objective is not None and objective.has_aux:
-            best_hash = point_hashes(best_x, self._args_of(run, args))[0]
-            if best_hash in objective.aux:
-                self._best_aux[run] = (best_hash, objective.aux[best_hash])
+            self._keep_best_aux(run, point_hashes(best_x, self._args_of(run, args))[0])
             if not self._memoizes:  # else a later run may take its best point from the cache
                 objective.aux.clear()
         if self._memoizes or self.has_placeholders:  # a salvaged state lacks some evaluations
@@ -157,7 +156,7 @@ class HostContext:
         has_value = np.isfinite(rows.fun).reshape(len(aux), -1).all(axis=1)
         for run in np.flatnonzero(has_value).tolist():
             x = jax.tree.map(operator.itemgetter(slice(run, run + 1)), rows.x)
-            aux[run] = self._find_aux(run, x, self._args_of(run, args))
+            aux[run] = self._find_aux(run, x, self._args_of(run, args), rows.violation[run] == 0)
         if batch_shape == ():
             return aux[0]
         try:
@@ -172,24 +171,31 @@ class HostContext:
         own = self._job.problem.args if args is None else jax.tree.map(lambda a: a[run], args)
         return as_host_arrays(own)
 
-    def _find_aux(self, run: int, best_x: PyTree, args: PyTree) -> PyTree:
+    def _keep_best_aux(self, run: int, best_hash: bytes) -> bool:
+        """Keep each `aux` that is known of the run's best point, and return whether any is."""
+        known = collections.ChainMap(self.evaluators[OBJECTIVE].aux, self._best_aux.get(run, {}))
+        names = [(best_hash, is_feasible) for is_feasible in (False, True)]
+        self._best_aux[run] = {name: known[name] for name in names if name in known}
+        return bool(self._best_aux[run])
+
+    def _find_aux(self, run: int, best_x: PyTree, args: PyTree, is_feasible: bool) -> PyTree:
         """Return the `aux` of a run's best point. One from before this call costs an evaluation.
 
-        `best_x` has a leading axis of length 1.
+        `best_x` has a leading axis of length 1. Under noise, a sample is preferred that agrees with
+        the result on whether the point `is_feasible`.
         """
         best_hash = point_hashes(best_x, args)[0]
-        kept_hash, kept_aux = self._best_aux.get(run, (None, None))
-        if kept_hash == best_hash:
-            return kept_aux
-        objective = self.evaluators[OBJECTIVE]
-        if best_hash not in objective.aux:
+        if not self._keep_best_aux(run, best_hash):
+            objective = self.evaluators[OBJECTIVE]
             problem = self._job.problem
             noise = np.zeros((1, 2), np.uint32) if problem.noisy else None
             shared = () if args is None else (args,)
             request = Request(best_x, shared, noise, np.ones(1, bool), as_numpy(problem.tolerance))
             objective.cache.pop(best_hash, None)  # a cached row has no `aux`
             objective.fill(objective.new_block(request))
-        return objective.aux.get(best_hash)
+            self._keep_best_aux(run, best_hash)
+        kept = self._best_aux[run]
+        return kept.get((best_hash, is_feasible), kept.get((best_hash, not is_feasible)))
 
     def warn(self, is_new: bool) -> None:
         """Warn of skipped exceptions and, for new runs, of values that the dtype cannot hold."""

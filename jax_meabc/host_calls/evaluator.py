@@ -18,7 +18,7 @@ from jax_meabc.evaluation.outputs import (
     real_leaves,
     split_aux,
 )
-from jax_meabc.evaluation.packers import ObjectivePacker
+from jax_meabc.evaluation.packers import VIOLATION, ObjectivePacker
 from jax_meabc.host_calls.residual_counts import CountedResiduals, ResidualCounts
 from jax_meabc.host_calls.workers import Failure, Inputs, StopSignal, map_unordered
 from jax_meabc.model.arrays import as_masked
@@ -63,7 +63,7 @@ class Block:
         todo: A mask of the live points that have no output yet.
         fits: By row, the finite sums of squares that a least-squares objective has given.
         hashes: Each point's key in the journal, if there is one.
-        aux_hashes: Each point's key in `HostEvaluator.aux`, if the function has an `aux`.
+        aux_hashes: Each point's hash in `HostEvaluator.aux`, if the function has an `aux`.
     """
 
     request: Request
@@ -89,7 +89,8 @@ class HostEvaluator:
         journal: The rows that were evaluated, by `point_hashes`. None if they are not recorded.
         cache: The rows that need no call: those from a checkpoint, or when memoising the journal.
         has_aux: Whether the function returns `(value, aux)`.
-        aux: The `aux` of recent points, by `point_hashes` without the noise.
+        aux: The `aux` of recent points, by `point_hashes` without the noise, and by whether it
+            meets the `from_aux` constraints. Under noise a point can have one of each kind.
         num_evals: The points at which the function has returned, or its exception was handled.
         num_skipped: The exceptions that became NaN.
         first_skipped: The first of those.
@@ -115,7 +116,7 @@ class HostEvaluator:
         elif keeps_journal:
             self.journal = {}
         self.has_aux = isinstance(packer, ObjectivePacker) and packer.has_aux
-        self.aux: dict[bytes, PyTree] = {}
+        self.aux: dict[tuple[bytes, bool], PyTree] = {}
         self.num_evals = 0
         self.num_skipped = 0
         self.first_skipped: BaseException | None = None
@@ -125,6 +126,7 @@ class HostEvaluator:
         self._memoizes = memoizes
         self._residual_counts = residual_counts
         self._failed_row = packer.blank
+        self._violation_columns = np.cumsum(packer.segment_sizes)[:-1] + VIOLATION
         self._is_least_squares = isinstance(packer, ObjectivePacker) and packer.least_squares
         self._gives_values = isinstance(packer, ObjectivePacker) and not packer.least_squares
         self._row_is_value = packer == ObjectivePacker(detailed=packer.detailed)
@@ -223,8 +225,11 @@ class HostEvaluator:
             value = output
             if self.has_aux:
                 value = output[0]
+                is_feasible = not block.table[row, self._violation_columns].any()
                 # A copy, because a simulator may reuse its arrays.
-                self.aux[block.aux_hashes[row]] = jax.tree.map(_copy_if_array, output[1])
+                self.aux[block.aux_hashes[row], is_feasible] = jax.tree.map(
+                    _copy_if_array, output[1]
+                )
             if self._is_least_squares and np.isfinite(block.table[row, 0]):
                 count = int(np.count_nonzero(~mark_masked(value)))
                 block.fits[row] = CountedResiduals(count, float(block.table[row, 0]))

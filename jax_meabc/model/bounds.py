@@ -82,12 +82,29 @@ def check_bounds(
     return lower, upper, granularity, log, scale
 
 
-def checked_starts(x0: PyTree, lower: PyTree, upper: PyTree, kinds: Kinds) -> Leaf:
+def checked_starts(
+    x0: PyTree, lower: PyTree, upper: PyTree, kinds: Kinds, runs: int | None = None
+) -> Leaf:
     """Return the starting points as a matrix, with a flat row for each, in the user's units.
 
-    `x0` is one point, several on a leading axis of each leaf, or a list of points.
+    `x0` is one point, several on a leading axis of each leaf, or a list of points. For a batch of
+    `runs` it may have two leading axes, (runs, starts), and there is then a matrix for each run.
     """
     x0 = _as_stacked_points(x0, lower)
+    pairs = list(zip(jax.tree.leaves(x0), jax.tree.leaves(lower), strict=True))
+    if runs is not None and any(leaf.ndim == bound.ndim + 2 for leaf, bound in pairs):
+        for leaf, bound in pairs:
+            if leaf.ndim != bound.ndim + 2 or leaf.shape[:1] + leaf.shape[2:] != (
+                runs,
+                *bound.shape,
+            ):
+                raise ValueError(
+                    f"x0 holds an array of shape {leaf.shape}; to give each run its own points, "
+                    f"use the axes ({runs} runs, starts) before the variable's shape, {bound.shape}"
+                )
+        merged = jax.tree.map(lambda leaf: leaf.reshape(runs * leaf.shape[1], *leaf.shape[2:]), x0)
+        rows = checked_starts(merged, lower, upper, kinds)
+        return rows.reshape(runs, len(rows) // runs, rows.shape[1])
     xp = array_module(x0)
     blocks = jax.tree.leaves(jax.tree.map_with_path(_flatten_starts, x0, lower, upper))
     leaves = jax.tree.leaves_with_path(lower)
@@ -129,10 +146,12 @@ def _flatten_starts(path: KeyPath, starts: Leaf, lower: Leaf, upper: Leaf) -> Le
     if not is_traced(starts, lower, upper):
         lower = np.asarray(lower)
         upper = np.asarray(upper)
-        for point in starts:
-            outside = ~((lower <= point) & (point <= upper) & np.isfinite(point))
+        is_outside = ~((lower <= starts) & (starts <= upper) & np.isfinite(starts))
+        for row in np.argwhere(is_outside)[:1, 0]:
             complaint = "starts outside its bounds; move x0 inside"
-            _refuse_where(path, outside, complaint, x0=point, lower=lower, upper=upper)
+            _refuse_where(
+                path, is_outside[row], complaint, x0=starts[row], lower=lower, upper=upper
+            )
     return starts.reshape(len(starts), lower.size)
 
 

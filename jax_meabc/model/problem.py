@@ -45,7 +45,7 @@ class Problem:
         granularity: In the bounds' structure: 0 is continuous, 1 integer, 0.5 halves.
         maximize: Seek the largest value. With several objectives, it may be given for each.
         target: Stop at a feasible value that is at least this good.
-        noisy: Pass the objective a fresh random key, last.
+        noisy: Pass the objective a random key, last. What counts is then its mean.
         tolerance: How far from 0 an equality may be.
         has_aux: The objective returns `(value, aux)`, and `result.aux` belongs to `result.x`.
         least_squares: The objective returns residuals, and the value is the sum of their squares.

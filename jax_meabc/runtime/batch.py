@@ -96,6 +96,8 @@ def _trace(job: Job, args: PyTree, states: Colony, options: Options, is_resumed:
         raise ValueError("a checkpoint cannot be written inside jit, vmap or grad")
     if options.max_seconds is not None:
         raise ValueError("max_seconds cannot be kept inside jit, vmap or grad; limit max_evals")
+    if options.callback is not None:
+        raise ValueError("a callback cannot be called inside jit, vmap or grad; use history")
     if job.has_host_aux:
         warnings.warn(
             "a host function's aux cannot leave jit, vmap or grad, so result.aux is None",

@@ -41,6 +41,10 @@ class Chunk(Protocol):
         ...
 
 
+class _CallbackStopError(Exception):
+    """The user's callback has raised `StopIteration`."""
+
+
 def drive(
     job: Job, args: PyTree, states: Colony, options: Options, autosaver: Autosaver | None
 ) -> tuple[Result, BaseException | None]:
@@ -62,6 +66,8 @@ def drive(
 
         with _recording_errors(context), contextlib.ExitStack() as stack:
             callbacks: list[Callback] = [options.watcher] if options.watcher else []
+            if options.callback is not None:
+                callbacks.append(_adapt_callback(options.callback, shape, returns_states))
             if autosaver is not None:
                 callbacks.append(stack.enter_context(autosaver.saving(results, context, shape)))
             if options.progress:
@@ -83,7 +89,22 @@ def drive(
         if job.has_host_aux:
             result = replace(result, aux=context.collect_aux(rows, args, shape))
         context.warn(is_new=not states.nfev.any())
-    return result, context.stop.error
+    error = context.stop.error
+    return result, None if isinstance(error, _CallbackStopError) else error
+
+
+def _adapt_callback(
+    callback: Callable[[Result], object], batch_shape: tuple[int, ...], with_states: bool
+) -> Callback:
+    """Return a function of the buffer that gives the user's callback a result of its own."""
+
+    def call(results: ResultBuffer) -> None:
+        try:
+            callback(split_batch_axes(results.copy(with_states), batch_shape))
+        except StopIteration:
+            raise _CallbackStopError from None
+
+    return call
 
 
 @contextlib.contextmanager

@@ -70,7 +70,7 @@ class Options:
 
     Attributes:
         progress, keep_state, checkpoint, checkpoint_every: As for `run_batch`.
-        devices, workers, vectorize, max_seconds: As for `run_batch`.
+        devices, workers, vectorize, max_seconds, callback: As for `run_batch`.
         watcher: It gets the `ResultBuffer` after each slice, and may raise.
         meanwhile: Work for another thread to begin now, such as compiling a later step.
         cycles: The most cycles in a slice, and so between two calls of `watcher` in a single run.
@@ -85,6 +85,7 @@ class Options:
     workers: int | None = None
     vectorize: bool | None = None
     max_seconds: float | None = None
+    callback: Callable[..., object] | None = None
     watcher: Callable[..., None] | None = None
     meanwhile: Callable[[], None] | None = None
     cycles: int = MAX_EVALS

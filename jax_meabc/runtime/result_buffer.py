@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jax_meabc import checks
-from jax_meabc.colony import Colony
+from jax_meabc.colony import RECOMMENDATION, Colony
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.runtime.plan import size_in_bytes
 from jax_meabc.solver.job import Job
@@ -84,6 +84,8 @@ class ResultBuffer:
             maximize=problem.maximize,
             aux=jax.tree.map(lambda like: np.zeros((runs, *like.shape), like.dtype), aux_types),
             front=front,
+            stderr=nans() if RECOMMENDATION in states.memory else None,
+            algorithm=states.algorithm,
         )
         self.paid = 0
         self._lock = threading.Lock()
@@ -107,6 +109,11 @@ class ResultBuffer:
             return replace(self.rows, state=None)
         self._fetch_states()
         return self.rows
+
+    def copy(self, with_states: bool) -> Result:
+        """Return a copy of the rows, in which none is half written."""
+        with self._lock:
+            return jax.tree.map(np.array, self.collect(with_states))
 
     def copy_states(self) -> Colony:
         """Return a copy of the latest states, in which none is half written."""

@@ -120,19 +120,21 @@ class RoundProgram:
         job = self._job_packing.unpack(packed_job).with_args(args)
         before = self._state_packing.unpack(state)
         task = job.task_with_derivatives()
+        search = job.algorithm.search
+        assert search is not None
         tables, count, is_first = self._decode_message(message)
 
         def tell(colony: Colony) -> Colony:
             x = rounds.round_points(rounds.pending_block(colony), task)
             # Any JAX functions are evaluated here, and the others are read from the tables.
-            outputs = task.measure(x, rounds.noise_keys(colony, task), sent=tables)
+            outputs = task.measure(x, rounds.noise_keys(colony, search, task), sent=tables)
             live = rounds.live_rows(colony, task, count)
-            return rounds.absorb_round(colony, outputs, live, job.algorithm.search, task)
+            return rounds.absorb_round(colony, outputs, live, search, task)
 
         after = lax.cond(is_first, lambda colony: init_if_empty(job, colony), tell, before)
 
         x = rounds.round_points(rounds.pending_block(after), task)
-        keys = rounds.noise_keys(after, task)
+        keys = rounds.noise_keys(after, search, task)
         live = rounds.live_rows(after, task, remaining_evals(job, after))
         reply = self._encode_reply(task.box.decode(x), live, ends_cycle=after.nit > before.nit)
         noise = None if keys is None else jax.random.key_data(keys)

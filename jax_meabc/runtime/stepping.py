@@ -20,7 +20,7 @@ from jax_meabc.searches.blocks import block_size_for, round_width, round_width_f
 from jax_meabc.searches.roles import uses_autodiff
 from jax_meabc.solver import keys, rounds
 from jax_meabc.solver.initialization import init_colony
-from jax_meabc.solver.job import DEFAULT_BUDGET, Job, check_state
+from jax_meabc.solver.job import DEFAULT_BUDGET, Job
 from jax_meabc.solver.loop import cycle
 from jax_meabc.solver.result import Result
 from jax_meabc.solver.summary import summarise
@@ -53,8 +53,7 @@ def init(
 
 def step(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> Colony:
     """Run one cycle: for MeABC the employed, onlooker, scout and golden-section phases."""
-    job = Job.of(problem, algorithm)
-    check_state(state, job)
+    job = Job.continuing(state, problem, algorithm)
     return _step(job, jax.tree.map(jnp.asarray, state))
 
 
@@ -72,8 +71,7 @@ def ask(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> 
     >>> print(np.round(result_of(state, problem, algorithm).x, 3))
     [1. 1.]
     """
-    job = Job.of(problem, algorithm)
-    _check_state_in_rounds(state, job)
+    job = _job_in_rounds(state, problem, algorithm)
     return _ask(_without_functions(job), rounds.pending_block(state))
 
 
@@ -85,8 +83,7 @@ def tell(
     `values` holds what the objective would return, with a leading axis. The problem's own
     constraint functions are evaluated here.
     """
-    job = Job.of(problem, algorithm)
-    _check_state_in_rounds(state, job)
+    job = _job_in_rounds(state, problem, algorithm)
     given = as_rows(values, problem, round_width_for(job.algorithm.width, problem))
     output, aux = given if problem.has_aux else (given, None)
     # The first points are spread over the box. Later ones may rightly give nearly equal values.
@@ -105,8 +102,7 @@ def tell(
 
 def result_of(state: Colony, problem: Problem, algorithm: Algorithm | None = None) -> Result:
     """Return the result of a state as it stands. The status is `RUNNING` until a run would end."""
-    job = Job.of(problem, algorithm)
-    check_state(state, job)
+    job = Job.continuing(state, problem, algorithm)
     if problem.has_aux:  # the objective is called once more, at the best point
         job = replace(job, problem=trace_problem(problem))
     else:
@@ -180,9 +176,10 @@ def _check_has_rounds(job: Job) -> None:
         )
 
 
-def _check_state_in_rounds(state: Colony, job: Job) -> None:
+def _job_in_rounds(state: Colony, problem: Problem, algorithm: Algorithm | None) -> Job:
+    """Return the job that continues the state of one run in rounds, or refuse any other."""
+    job = Job.continuing(state, problem, algorithm)
     _check_has_rounds(job)
-    check_state(state, job)
     if np.ndim(state.nfev):
         raise ValueError("ask and tell take the state of one run; map them with jax.vmap")
     width = round_width_for(job.algorithm.width, job.problem)
@@ -190,6 +187,7 @@ def _check_state_in_rounds(state: Colony, job: Job) -> None:
         raise ValueError(
             "the state was made with another width; pass the same algorithm to every call"
         )
+    return job
 
 
 def _without_functions(job: Job) -> Job:

@@ -99,6 +99,8 @@ class Bees(Search[BeesState], ReleasedSearch):
         num_continuous = task.box.kinds.count(*MAY_BE_CONTINUOUS)
         if num_continuous == 0:  # `DiscreteBees` takes their place
             return 0
+        if task.problem.noisy:  # which hides the gain of a move in one of many variables
+            return 1
         return min(max(num_continuous / BREAK_EVEN_DIM, 1) ** 2, MAX_WEIGHT)
 
     def boost(self, state: BeesState, context: Context) -> Array | int:

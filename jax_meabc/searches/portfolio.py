@@ -20,7 +20,13 @@ from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, block_size_fo
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedPortfolio
-from jax_meabc.searches.roles import Differentiator, Observer, uses_autodiff, wants_derivatives
+from jax_meabc.searches.roles import (
+    Differentiator,
+    KeySharer,
+    Observer,
+    uses_autodiff,
+    wants_derivatives,
+)
 from jax_meabc.searches.scheduler import STATE_NAME, TURN_NAME, Accounts, Turn
 from jax_meabc.searches.search import EvaluatedBatch, RoundPhase, run_blocks
 from jax_meabc.searches.shared_round import SharedRound, narrow_width
@@ -31,6 +37,7 @@ MIN_SHARE = 1e-6  # virtual times are divided by it
 # Tuned. Polishing gains little and often, so the full `credit_bonus` would starve the rare, large
 # gains of discrete variables. Where those prevail, the bonus is raised to the power 1 − this.
 DISCRETE_DAMPING = 0.6
+MAX_NOISY_BONUS = 10  # tuned. Under noise a new lowest sample is often luck
 
 
 class Member(NamedTuple):
@@ -42,7 +49,7 @@ class Member(NamedTuple):
 
 
 @node
-class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
+class Portfolio(Traits[Colony], Differentiator, KeySharer, ReleasedPortfolio):
     """A phase that gives each turn to the member furthest behind its share of the rounds.
 
     If every member is a `Search`, the portfolio has rounds, and a turn is one block, or some steps
@@ -59,6 +66,7 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         credit_bonus: The further factor for a member that has just improved the best point. Its
             excess over 1 falls as 1 / (1 + k), with the k turns that the member has since failed.
         width: The points in a round; by default, chosen by the number of variables.
+        common_keys: Whether the points of a block get one key of a noisy objective.
     """
 
     searches: tuple[Phase, ...]
@@ -66,11 +74,14 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
     holder_bonus: ArrayLike = 3.0
     credit_bonus: ArrayLike = 3.0
     width: int | None = static(default=None)
+    common_keys: bool = static(default=False)
     branches: ClassVar[bool] = True  # see `Phase`
 
     def __post_init__(self) -> None:
         if not 0 < len(self.searches) == len(self.shares):
             raise ValueError("a portfolio needs one or more searches, and a share for each")
+        if not isinstance(self.common_keys, bool):
+            raise TypeError(f"common_keys must be True or False, not {self.common_keys!r:.60}")
         width = self.width
         checks.settle(
             self,
@@ -143,7 +154,7 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         task = replace(task, width=self.width)
         if self.has_rounds:
             return run_blocks(self, colony, key, task, EVALS_PER_CYCLE)
-        after = _take_turn_of_a_cycle(self._members(task), colony, key, task)
+        after = _take_turn_of_a_cycle(self._members(task), self.common_keys, colony, key, task)
         evals = jnp.maximum(after.nfev - colony.nfev, 1)  # so that an idle phase loses the turn
         return self._end_turn(after, evals, better(after.best, colony.best), task)
 
@@ -166,6 +177,9 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         if self._shared_round(task) is not None:  # which evaluates every row
             return False
         return _SearchInTurn(self._members(task))._wants_derivatives(colony, task)
+
+    def _key_stride(self, colony: Colony, task: Task) -> ArrayLike:
+        return _SearchInTurn(self._members(task), self.common_keys)._key_stride(colony, task)
 
     def _shared_round(self, task: Task) -> SharedRound | None:
         """Return how a wide round is shared, if just one of several members gains by width.
@@ -225,6 +239,8 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
             jnp.any(is_exhausted & had_turn),
         )
         credit_bonus = self.credit_bonus
+        if task.problem.noisy:
+            credit_bonus = jnp.minimum(credit_bonus, MAX_NOISY_BONUS)
         if task.box.kinds.has_discrete:
             credit_bonus = credit_bonus ** (1 - DISCRETE_DAMPING * discreteness(task.box))
         bonuses = rewarded.bonuses(self.holder_bonus, credit_bonus) * boosts
@@ -236,10 +252,11 @@ class Portfolio(Traits[Colony], Differentiator, ReleasedPortfolio):
         return colony.remember(**{STATE_NAME: accounts, TURN_NAME: turn})
 
 
-class _SearchInTurn(Differentiator):
+class _SearchInTurn(Differentiator, KeySharer):
     """A `RoundPhase` that stands for whichever member with rounds has the turn."""
 
-    def __init__(self, members: list[Member]) -> None:
+    def __init__(self, members: list[Member], common_keys: bool = False) -> None:
+        self.common_keys = common_keys
         self.is_search = [member.traits.has_rounds for member in members]
         self.searches = [cast(RoundPhase, m.phase) for m in members if m.traits.has_rounds]
 
@@ -266,6 +283,13 @@ class _SearchInTurn(Differentiator):
                 cost = jnp.where(is_in_turn, search._derivative_cost(colony, task), cost)
         return cost
 
+    def _key_stride(self, colony: Colony, task: Task) -> ArrayLike:
+        if not self.common_keys:
+            return 1
+        strides = [traits_of(each)._points_per_key(task) for each in self.searches]
+        table = jnp.array([stride or block_size(task) for stride in strides], jnp.int32)
+        return table[_turn_among(self.is_search, colony)]
+
 
 def _boosts(members: list[Member], colony: Colony, task: Task) -> Array:
     """Return each member's `boost`."""
@@ -274,7 +298,9 @@ def _boosts(members: list[Member], colony: Colony, task: Task) -> Array:
     return jnp.array(boosts, task.box.dtype)
 
 
-def _take_turn_of_a_cycle(members: list[Member], colony: Colony, key: Key, task: Task) -> Colony:
+def _take_turn_of_a_cycle(
+    members: list[Member], common_keys: bool, colony: Colony, key: Key, task: Task
+) -> Colony:
     """Call the plain phase whose turn it is, or else run a cycle of the search's blocks."""
     is_plain = [not member.traits.has_rounds for member in members]
     branches: list[Callable[..., Colony]] = [
@@ -283,7 +309,7 @@ def _take_turn_of_a_cycle(members: list[Member], colony: Colony, key: Key, task:
         if not member.traits.has_rounds
     ]
     if not all(is_plain):  # the searches share one branch, and so one copy of the objective
-        search = _SearchInTurn(members)
+        search = _SearchInTurn(members, common_keys)
         branches.append(lambda colony: run_blocks(search, colony, key, task, EVALS_PER_CYCLE))
     return lax.switch(_turn_among(is_plain, colony), branches, colony)
 

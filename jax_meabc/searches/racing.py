@@ -1,17 +1,22 @@
 """Racing (after Maron and Moore 1994): find a point that is good on average under noise.
 
 The incumbent, which is the point that the run reports, meets one challenger at a time. Both are
-sampled again and again. With s² the pooled variance and k the samples of each, the statistic is
+sampled again and again, in pairs that may share a key. With the mean d̄ and the variance s² of k
+differences, incumbent − challenger, the statistic is that of the paired t-test,
 
-    z = (mean of the incumbent − mean of the challenger) / √(2 s² / k).
+    z = d̄ / √(s² / k).
 
-A race ends when |z| is decisive or its blocks are used up, and the challenger wins if z exceeds its
-threshold. Up to a third of the samples are held out of z. Only they give the value that is
-reported, so that winning by luck does not flatter it.
+The challenger wins if z exceeds its threshold at the race's end. Up to a third of the pairs are
+held out of z. Only they give the value that is reported, so that winning by luck does not flatter
+it. A race ends early if the challenger is decisively worse, or better by so much that a few samples
+measure it well enough.
+
+With noisy constraints, a point that its samples show to be feasible beats one that they do not.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,28 +24,27 @@ from jax import Array
 from jax_meabc import draws
 from jax_meabc.colony import RECOMMENDATION, Colony
 from jax_meabc.evaluation.points import Points
-from jax_meabc.evaluation.task import Task
+from jax_meabc.evaluation.task import Task, has_noisy_constraints
+from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import node, replace, select
+from jax_meabc.searches import samples
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.maes.search import MAESState
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedWeights
+from jax_meabc.searches.samples import MAX_SAMPLE, Z_ACCEPT, Z_DECISIVE, Z_REPORT, Moments
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 
 # These were tuned.
-DECISIVE_Z = 4
+CONSTRAINED_WEIGHT = 3
 # The point with the lowest single sample owes that to luck, and must win clearly. Another search's
 # estimate of the minimiser has averaged many samples, so it may even lose narrowly.
 Z_THRESHOLD_LOWEST_SAMPLE = 2.0
-Z_THRESHOLD_ESTIMATE = -1.0
-LOWEST_SAMPLE_PROBABILITY = 0.8  # that a new lowest sample challenges, rather than the estimate
-RUN_TO_RACE_RATIO = 100  # the run so far is at least about this many times as long as a race
+Z_THRESHOLD_ESTIMATE = -2.0
+LOWEST_SAMPLE_PROBABILITY = 0.3  # that a new lowest sample challenges, rather than the estimate
 
-# A failed sample is clipped to the first, so that its square fits in float32. A mean above the
-# second has such a sample in it.
-MAX_SAMPLE = 1e18
-MAX_MEAN = 1e15
+MAX_MEAN = 1e15  # a mean above it holds a failed sample, clipped to `MAX_SAMPLE`
 
 # The groups of samples.
 INCUMBENT, CHALLENGER, INCUMBENT_HELD_OUT, CHALLENGER_HELD_OUT = GROUPS = range(4)
@@ -54,8 +58,9 @@ class Race(NamedTuple):
     lowest_raced: Array  # the value of the last lowest sample that was made a challenger
     num_blocks: Array  # of this race so far; 0 if the next block begins a new one
     means: Array  # of each of the `GROUPS`
-    variance: Array  # s²
+    variance: Array  # of one sample, pooled over both points
     incumbent_num_blocks: Array  # behind the incumbent's reported value, over all its races
+    difference_variance: Array  # s²
 
 
 class RacingState(NamedTuple):
@@ -63,6 +68,7 @@ class RacingState(NamedTuple):
 
     race: Race
     incumbent: Points  # its value is infinite until the first race has ended
+    moments: Moments  # of the incumbent over all its races, and of the challenger
 
 
 @node
@@ -75,8 +81,8 @@ class Racing(Search[RacingState], ReleasedWeights):
     state_name = "Racing"
 
     def weight(self, task: Task) -> float:
-        """Take part only under noise."""
-        return 1 if task.problem.noisy else 0
+        """Take part only under noise, and more if that makes feasibility uncertain too."""
+        return CONSTRAINED_WEIGHT if task._has_noisy_constraints else int(task.problem.noisy)
 
     def warmup_evals(self, task: Task) -> int:
         """Take an early turn, so that even a short run reports a measured value."""
@@ -94,44 +100,45 @@ class Racing(Search[RacingState], ReleasedWeights):
             means=jnp.zeros(len(GROUPS), dtype),
             variance=jnp.zeros((), dtype),
             incumbent_num_blocks=jnp.int32(0),
+            difference_variance=jnp.zeros((), dtype),
         )
-        return RacingState(race, replace(context.best, value=infinity))
+        num_columns = 1 + len(samples.mark_equalities(context.task))
+        moments = Moments.empty((2, num_columns), dtype)
+        return RacingState(race, replace(context.best, value=infinity), moments)
 
     def ask(
         self, state: RacingState, bits: RandomBits, context: Context
     ) -> tuple[RacingState, Array]:
         """Return copies of the incumbent and the challenger, which is new if a race has ended."""
-        race, incumbent = state
-        race = select(race.num_blocks == 0, _with_new_challenger(state, bits, context), race)
+        race, incumbent, moments = state
+        is_new = race.num_blocks == 0
+        race = select(is_new, _with_new_challenger(state, bits, context), race)
+        is_stale = is_new & (np.arange(2) == CHALLENGER)[:, None]
+        moments = jax.tree.map(lambda field: jnp.where(is_stale, 0, field), moments)
         is_challenger = np.isin(_groups(context.block_size), [CHALLENGER, CHALLENGER_HELD_OUT])
         x = jnp.where(is_challenger[:, None], race.challenger[None], incumbent.x[None])
-        return RacingState(race, incumbent), x
+        return RacingState(race, incumbent, moments), x
 
     def tell(
         self, state: RacingState, batch: EvaluatedBatch, context: Context
     ) -> tuple[RacingState, SearchInfo]:
         """Add the samples to the race, and replace the incumbent if it has lost."""
-        found, _ = context.task.judge(batch.points.x, batch.outputs)  # with no penalty
-        block_means, block_variance = _sample_statistics(found.value)
-        num_blocks = state.race.num_blocks + 1
-        race = state.race._replace(
-            num_blocks=num_blocks,
-            means=_running_mean(state.race.means, block_means, num_blocks),
-            variance=_running_mean(state.race.variance, block_variance, num_blocks),
-        )
+        task = context.task
+        found, _ = task.judge(batch.points.x, batch.outputs)  # with no penalty
+        values = jnp.clip(found.value, -MAX_SAMPLE, MAX_SAMPLE)
+        columns = jnp.column_stack([values, samples.noisy_columns(batch.outputs, task)])
+        moments = state.moments.add(_in_pairs(columns))
+        race, held_out = _add_block(state.race, values)
 
-        challenger_leads, is_decisive = _compare(race, found)
+        wins, is_decisive = _compare_values(race, context)
+        wins, is_decisive = _compare_violations(wins, is_decisive, found, moments, task)
         is_first = state.incumbent.value == jnp.inf
-        patience = 1 + context.nfev // (RUN_TO_RACE_RATIO * context.block_size)
-        has_ended = is_first | is_decisive | (num_blocks > patience)
-        is_replaced = has_ended & (challenger_leads | is_first)
+        has_ended = is_decisive | (race.num_blocks >= samples.blocks_in_race(context))
+        is_replaced = has_ended & wins
 
-        incumbent_num_blocks = race.incumbent_num_blocks + 1
-        incumbent_value = _running_mean(
-            jnp.where(is_first, 0, state.incumbent.value),
-            block_means[INCUMBENT_HELD_OUT],
-            incumbent_num_blocks,
-        )
+        incumbent_num_blocks = jnp.where(is_first, 0, race.incumbent_num_blocks) + 1
+        earlier_value = jnp.where(is_first, 0, state.incumbent.value)
+        incumbent_value = _running_mean(earlier_value, held_out, incumbent_num_blocks)
         # The first two rows of a block are in the groups of their own numbers.
         winner = select(
             is_replaced,
@@ -139,17 +146,43 @@ class Racing(Search[RacingState], ReleasedWeights):
             replace(found[INCUMBENT], value=incumbent_value),
         )
         winner = replace(winner, value=jnp.where(winner.value < MAX_MEAN, winner.value, jnp.inf))
+        moments = jax.tree.map(lambda field: jnp.where(is_replaced, field[::-1], field), moments)
+        if task._has_noisy_constraints:
+            violation = samples.possible_violation(moments.of_point(INCUMBENT), Z_REPORT, task)
+            winner = replace(winner, violation=violation)
         race = race._replace(
-            num_blocks=jnp.where(has_ended, 0, num_blocks),
-            incumbent_num_blocks=jnp.where(is_replaced, num_blocks, incumbent_num_blocks),
+            num_blocks=jnp.where(has_ended, 0, race.num_blocks),
+            incumbent_num_blocks=jnp.where(is_replaced, race.num_blocks, incumbent_num_blocks),
         )
-        return RacingState(race, winner), SearchInfo()
+        return RacingState(race, winner, moments), SearchInfo()
+
+    def _reads_vectors_of(self, problem: Problem) -> bool:
+        return has_noisy_constraints(problem)
+
+    def _points_per_key(self, task: Task) -> int:
+        return 2
 
     def _read_state(self, colony: Colony) -> RacingState:
-        return RacingState(colony.memory[self.state_name], colony.memory[RECOMMENDATION])
+        memory = colony.memory
+        return RacingState(
+            memory[self.state_name], memory[RECOMMENDATION], memory[samples.STATE_NAME]
+        )
 
     def _write_state(self, colony: Colony, state: RacingState) -> Colony:
-        return colony.remember(**{self.state_name: state.race, RECOMMENDATION: state.incumbent})
+        names = (self.state_name, RECOMMENDATION, samples.STATE_NAME)
+        return colony.remember(**dict(zip(names, state, strict=True)))
+
+
+def reported_stderr(colony: Colony, task: Task) -> Array | None:
+    """Return the standard error of the reported value: NaN until it is known, None without races."""
+    moments = samples.race_samples(colony)
+    if moments is None:
+        return None
+    race = next(state for state in colony.memory.values() if isinstance(state, Race))
+    per_block = int(np.sum(_groups(block_size(task)) == INCUMBENT_HELD_OUT))
+    count = per_block * jnp.maximum(race.incumbent_num_blocks, 1).astype(task.box.dtype)
+    is_known = (moments.count[INCUMBENT, 0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
+    return jnp.where(is_known, jnp.sqrt(moments.variance[INCUMBENT, 0] / count), jnp.nan)
 
 
 def _groups(block_size: int) -> np.ndarray:
@@ -159,14 +192,14 @@ def _groups(block_size: int) -> np.ndarray:
 
 def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context) -> Race:
     """Choose the point with the lowest sample, or another search's estimate of the minimiser."""
-    race, incumbent = state
+    race, incumbent, _ = state
     lowest = context.best
     challenger = lowest.x
     z_threshold = jnp.full_like(race.z_threshold, Z_THRESHOLD_LOWEST_SAMPLE)
     lowest_raced = lowest.value
     states = [state for _, state in sorted(context._colony.memory.items())]
     if strategies := [state for state in states if isinstance(state, MAESState)]:
-        estimate = strategies[0].estimate_minimizer(context.box)
+        estimate = strategies[0].estimate_minimizer(context.task)
         is_drawn = draws.unit(bits.words[0, 0], context.box.dtype) < LOWEST_SAMPLE_PROBABILITY
         takes_lowest = is_drawn & (lowest.value != race.lowest_raced)
         takes_lowest |= incumbent.value == jnp.inf
@@ -176,14 +209,26 @@ def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context)
     return race._replace(challenger=challenger, z_threshold=z_threshold, lowest_raced=lowest_raced)
 
 
-def _sample_statistics(values: Array) -> tuple[Array, Array]:
-    """Return the mean of each group, and the pooled variance of the two that are not held out."""
+def _in_pairs(rows: Array) -> Array:
+    """Return the rows of a block as pairs, (incumbent, challenger). An odd last one is left out."""
+    return rows[: len(rows) // 2 * 2].reshape(-1, 2, *rows.shape[1:])
+
+
+def _add_block(race: Race, values: Array) -> tuple[Race, Array]:
+    """Return the race after a block, and the mean of the incumbent's held-out samples in that."""
     groups = _groups(len(values))
-    values = jnp.clip(values, -MAX_SAMPLE, MAX_SAMPLE)
-    means = jnp.stack([values[groups == group].mean() for group in GROUPS])
-    decides = np.isin(groups, [INCUMBENT, CHALLENGER])
-    sum_of_squares = jnp.where(decides, (values - means[groups]) ** 2, 0).sum()
-    return means, sum_of_squares / (int(decides.sum()) - 2)
+    held_out = [values[groups == group].mean() for group in GROUPS[INCUMBENT_HELD_OUT:]]
+    pairs = _in_pairs(values)[_in_pairs(groups)[:, 0] == INCUMBENT]
+    means = jnp.append(pairs.mean(axis=0), jnp.stack(held_out))
+    differences = pairs[:, INCUMBENT] - pairs[:, CHALLENGER]
+    count = race.num_blocks + 1
+    race = race._replace(
+        num_blocks=count,
+        means=_running_mean(race.means, means, count),
+        variance=_running_mean(race.variance, pairs.var(axis=0, ddof=1).mean(), count),
+        difference_variance=_running_mean(race.difference_variance, differences.var(ddof=1), count),
+    )
+    return race, held_out[0]
 
 
 def _running_mean(mean: Array, latest: Array, count: Array) -> Array:
@@ -192,17 +237,36 @@ def _running_mean(mean: Array, latest: Array, count: Array) -> Array:
     return (1 - weight) * mean + weight * latest
 
 
-def _compare(race: Race, found: Points) -> tuple[Array, Array]:
-    """Return whether the challenger would win now, and whether the evidence is decisive."""
-    samples_per_block = int(np.sum(_groups(len(found.value)) == CHALLENGER))
-    per_block = 1 / race.num_blocks.astype(race.variance.dtype)
-    standard_error = jnp.sqrt(2 * race.variance * per_block / samples_per_block)
+def _compare_values(race: Race, context: Context) -> tuple[Array, Array]:
+    """Return whether the challenger would win now by its value, and whether that is decisive."""
+    pairs_per_block = int(np.sum(_groups(context.block_size) == CHALLENGER))
+    k = pairs_per_block * race.num_blocks.astype(race.variance.dtype)
+    stderr = jnp.sqrt(race.difference_variance / k)
+    unpaired_stderr = jnp.sqrt(2 * race.variance / k)
     lead = race.means[INCUMBENT] - race.means[CHALLENGER]
-    wins = lead > race.z_threshold * standard_error
-    is_decisive = abs(lead) >= DECISIVE_Z * standard_error
+    is_decisive = (lead > Z_DECISIVE * unpaired_stderr) | (lead < -Z_DECISIVE * stderr)
+    return lead > race.z_threshold * stderr, is_decisive
+
+
+def _compare_violations(
+    wins: Array, is_decisive: Array, found: Points, moments: Moments, task: Task
+) -> tuple[Array, Array]:
+    """Amend the outcome of `_compare_values` by the feasibility rules."""
     if found.violation is None:
         return wins, is_decisive
-    # Constraints have no noise, so a difference in violation decides at once.
-    differs = found.violation[INCUMBENT] != found.violation[CHALLENGER]
-    is_more_feasible = found.violation[CHALLENGER] < found.violation[INCUMBENT]
-    return jnp.where(differs, is_more_feasible, wins), is_decisive | differs
+    if not task._has_noisy_constraints:  # a difference in violation decides at once
+        differs = found.violation[INCUMBENT] != found.violation[CHALLENGER]
+        is_more_feasible = found.violation[CHALLENGER] < found.violation[INCUMBENT]
+        return jnp.where(differs, is_more_feasible, wins), is_decisive | differs
+
+    incumbent = moments.of_point(INCUMBENT)
+    challenger = moments.of_point(CHALLENGER)
+    standing = samples.possible_violation(incumbent, Z_REPORT, task)
+    violation = samples.possible_violation(challenger, Z_ACCEPT, task)
+    is_refuted = samples.mean_violation(challenger, -Z_DECISIVE, task) > standing
+    is_worse = is_decisive & ~wins & (standing == 0)
+    is_sure = samples.possible_violation(challenger, Z_DECISIVE, task) == 0
+    is_better = is_sure & ((is_decisive & wins) | (standing > 0))
+    return jnp.where(
+        violation == standing, wins, violation < standing
+    ), is_refuted | is_worse | is_better

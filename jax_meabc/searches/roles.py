@@ -94,6 +94,27 @@ def wants_derivatives(search: object, colony: Colony, task: Task) -> ArrayLike:
     return isinstance(search, Differentiator) and search._wants_derivatives(colony, task)
 
 
+class KeySharer(abc.ABC):
+    """A phase under which points that are compared may get one key (common random numbers)."""
+
+    @abc.abstractmethod
+    def _key_stride(self, colony: Colony, task: Task) -> ArrayLike:
+        """Return how many adjacent points of the pending block share each key."""
+
+
+def block_keys(
+    search: object, colony: Colony, task: Task, first: Array, rows: Array
+) -> Array | None:
+    """Return the noise keys for these `rows` of a block that begins with evaluation `first`.
+
+    Points that share a key get that of the earliest of them.
+    """
+    if not task.problem.noisy:
+        return None
+    stride = search._key_stride(colony, task) if isinstance(search, KeySharer) else 1
+    return colony._keys_of(first + rows // stride * stride)
+
+
 class Observer(abc.ABC):
     """A member of a portfolio that sees the blocks of all members."""
 

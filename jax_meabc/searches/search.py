@@ -20,14 +20,16 @@ from jax_meabc.evaluation.derivatives import ExactDerivatives, measure_or_differ
 from jax_meabc.evaluation.points import Points, argbest, better
 from jax_meabc.evaluation.task import Outputs, Task
 from jax_meabc.pytree import T, is_key, replace
+from jax_meabc.searches import samples
 from jax_meabc.searches.agreement import AgreementInfo, confirms_best, final_value
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
-from jax_meabc.searches.roles import wants_derivatives
+from jax_meabc.searches.roles import block_keys, wants_derivatives
 from jax_meabc.searches.traits import State, Traits
 
-RESERVED_NAMES = ("accounts", "pending", "Portfolio", RECOMMENDATION)  # in `Colony.memory`
+# In `Colony.memory`.
+RESERVED_NAMES = ("accounts", "pending", "Portfolio", RECOMMENDATION, samples.STATE_NAME)
 
 
 class EvaluatedBatch(NamedTuple):
@@ -205,7 +207,7 @@ class Search(Traits[State], abc.ABC):
 
     def __call__(self, colony: Colony, key: draws.Key, task: Task) -> Colony:
         """Run as one phase of a cycle: as many blocks as `cost` pays for."""
-        if self.reads_vectors and not task.problem.noisy:
+        if self._reads_vectors_of(task.problem):
             task = replace(task, detailed=True)
         return run_blocks(self, colony, key, task, self.cost(colony.size))
 
@@ -250,7 +252,8 @@ def run_blocks(
         colony, x = search.propose(before, draw_bits(key, size, task.box.dim), task)
         x = task.box.project(x)
         wanted = wants_derivatives(search, colony, task)
-        outputs, exact = measure_or_differentiate(task, x, colony.noise_keys(task, size), wanted)
+        keys = block_keys(search, colony, task, colony.nfev, jnp.arange(size, dtype=jnp.int32))
+        outputs, exact = measure_or_differentiate(task, x, keys, wanted)
         found, _ = task.judge(x, outputs)
         evals = jnp.int32(size) if exact is None else jnp.where(exact.is_present, 1, np.int32(size))
         colony = colony.update_best(found).count_evals(evals)

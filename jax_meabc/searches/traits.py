@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.task import Task
+from jax_meabc.model.problem import Problem
 from jax_meabc.phases.phase import Phase, parts
 from jax_meabc.searches.context import Context
 
@@ -59,6 +60,14 @@ class Traits(Generic[State]):
     def _allows_guided_sample(self) -> bool:
         """Whether the colony's initial sources may be drawn near the best of them."""
         return False
+
+    def _reads_vectors_of(self, problem: Problem) -> bool:
+        """Return whether it needs each residual and constraint of this problem."""
+        return self.reads_vectors and not problem.noisy
+
+    def _points_per_key(self, task: Task) -> int | None:
+        """Return how many adjacent points may share a noisy objective's key. None is a block."""
+        return None
 
     def _is_exhausted(self, state: State) -> ArrayLike:
         """Return whether its restarts have stopped paying, so that a failure ends its bonus."""
@@ -115,6 +124,12 @@ class _AttributeTraits(Traits[Colony]):
 
     def _read_state(self, colony: Colony) -> Colony:
         return colony
+
+    def _reads_vectors_of(self, problem: Problem) -> bool:
+        return super()._reads_vectors_of(problem) or self.defaults._reads_vectors_of(problem)
+
+    def _points_per_key(self, task: Task) -> int | None:
+        return self.defaults._points_per_key(task)
 
     def weight(self, task: Task) -> float:
         return getattr(self.phase, "appetite", self.defaults.weight)(task)

@@ -18,6 +18,8 @@ from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.slack import initial_slack
 from jax_meabc.phases.phase import prepare_all
 from jax_meabc.pytree import AnyArray, PyTree, array_module, plain_types, replace
+from jax_meabc.searches.maes.noise import draw_in
+from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import rounds
 from jax_meabc.solver.job import Job
 
@@ -39,6 +41,8 @@ def init_colony(
     zero = jnp.int32(0)
 
     drawn = task.box.sample(draws.cycle_keys(root, zero, 1)[0], algorithm.sources)
+    if task.problem.noisy and traits_of(algorithm.search)._allows_guided_sample:
+        drawn = drawn.at[0].set(draw_in(drawn[0], task.box))
     is_given = jnp.isfinite(starts)
     given = task.box.encode(jnp.where(is_given, starts, 1))
     x = task.box.project(jnp.where(is_given, given, drawn))

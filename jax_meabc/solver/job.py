@@ -46,13 +46,20 @@ class Job:
 
     @classmethod
     def of(
-        cls, problem: Problem, algorithm: Algorithm | None, patience: ArrayLike | None = None
+        cls,
+        problem: Problem,
+        algorithm: Algorithm | None,
+        patience: ArrayLike | None = None,
+        made_by: str | None = None,
     ) -> "Job":
-        """Check the arguments, and fill in the defaults."""
+        """Check the arguments, and fill in the defaults.
+
+        `made_by` names the algorithm of any state that the job is to continue.
+        """
         if not isinstance(problem, Problem):
             raise TypeError(f"expected Problem(objective, lower, upper), not {problem!r:.60}")
         if algorithm is None:
-            algorithm = _default_algorithm(_default_recipe(problem))
+            algorithm = _default_algorithm(_default_recipe(problem, made_by))
         if not isinstance(algorithm, Algorithm):
             raise TypeError(f"expected an algorithm such as meabc(), not {algorithm!r:.60}")
         _check_size(algorithm, problem.dim)
@@ -60,6 +67,24 @@ class Job:
         patience = checks.MAX_EVALS if patience is None else checks.count("patience", patience, 1)
         cast = functools.partial(_cast_setting, problem.dtype)
         return cls(problem, jax.tree.map(cast, algorithm), cast(patience))
+
+    @classmethod
+    def continuing(
+        cls,
+        state: Colony,
+        problem: Problem,
+        algorithm: Algorithm | None,
+        patience: ArrayLike | None = None,
+    ) -> "Job":
+        """Return the job that continues a state, or refuse one that another job made."""
+        if not isinstance(state, Colony):
+            raise TypeError(
+                f"expected a state from init, load or result.state, not {type(state).__name__}; "
+                "a large batch keeps its states only with keep_state=True"
+            )
+        job = cls.of(problem, algorithm, patience, state.algorithm)
+        _check_state(state, job)
+        return job
 
     @property
     def task(self) -> Task:
@@ -94,8 +119,8 @@ class Job:
 
     @property
     def _is_detailed(self) -> bool:
-        reads_vectors = any(traits.reads_vectors for traits in traits_within(self.algorithm.phases))
-        return reads_vectors and not self.problem.noisy
+        traits = traits_within(self.algorithm.phases)
+        return any(each._reads_vectors_of(self.problem) for each in traits)
 
     def packers(self) -> list[tuple[Function, Packer]]:
         """Return `Task.packers`, without the work of making the task's box."""
@@ -156,17 +181,23 @@ class Job:
             )
         return array_module(budget).asarray(budget).astype(np.int32)
 
-    def starts(self, x0: PyTree) -> AnyArray:
-        """Return a row for each source: the points of `x0`, then infinity for those to be drawn."""
+    def starts(self, x0: PyTree, runs: int | None = None) -> AnyArray:
+        """Return a row for each source: the points of `x0`, then infinity for those to be drawn.
+
+        If `x0` has an axis for the `runs` of a batch, so has the result.
+        """
         problem = self.problem
         sources = self.algorithm.sources
         if x0 is None:
             return np.full((sources, problem.dim), np.inf, problem.dtype)
-        rows = checked_starts(x0, problem.lower, problem.upper, problem._kinds)
-        if len(rows) > sources:
-            setting = "size" if self.front_size else "sources"
-            raise ValueError(f"x0 holds {len(rows)} points for {sources} sources; raise {setting}")
-        padding = ((0, sources - len(rows)), (0, 0))
+        rows = checked_starts(x0, problem.lower, problem.upper, problem._kinds, runs)
+        count = rows.shape[-2]
+        if count > sources:
+            cure = "raise size" if self.front_size else "raise sources"
+            if rows.ndim == 2 and count == runs:
+                cure += ", or to give each run one of them, add an axis: x0[:, None]"
+            raise ValueError(f"x0 holds {count} points for {sources} sources; {cure}")
+        padding = [(0, 0)] * (rows.ndim - 2) + [(0, sources - count), (0, 0)]
         return array_module(rows).pad(rows, padding, constant_values=np.inf)
 
     def is_valid(self, budget: Array) -> Array:
@@ -177,13 +208,8 @@ class Job:
         return valid if self.problem.target is None else valid & ~jnp.isnan(self.problem.target)
 
 
-def check_state(state: Colony, job: Job) -> None:
+def _check_state(state: Colony, job: Job) -> None:
     """Refuse a state that another problem or algorithm made."""
-    if not isinstance(state, Colony):
-        raise TypeError(
-            f"expected a state from init, load or result.state, not {type(state).__name__}; "
-            "a large batch keeps its states only with keep_state=True"
-        )
     problem = job.problem
     algorithm = job.algorithm
     if state.algorithm != algorithm.name:
@@ -239,12 +265,15 @@ def _check_objectives(problem: Problem, algorithm: Algorithm, patience: ArrayLik
             raise ValueError(f"{name} has no meaning with several objectives; drop it")
 
 
-def _default_recipe(problem: Problem) -> Callable[[], Algorithm]:
+def _default_recipe(problem: Problem, made_by: str | None) -> Callable[[], Algorithm]:
     if problem.objectives > 1:
         return meabc_pareto
     has_variables = problem._stated_kinds is not None
-    needs_plus = has_variables or problem.least_squares or problem.objective is None
-    return meabc_plus if needs_plus else meabc
+    if has_variables or problem.least_squares or problem.objective is None:
+        return meabc_plus
+    is_constrained = problem.inequalities is not None or problem.equalities is not None
+    # Earlier releases ran `meabc` with constraints too, and their states must still continue.
+    return meabc_plus if is_constrained and made_by != "meabc" else meabc
 
 
 @functools.cache

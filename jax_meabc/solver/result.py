@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     EXACT = 10
     NO_DATA = 11
     STALLED = 12
+    UNCERTAIN = 13
 
 
 MESSAGES = {
@@ -55,6 +56,7 @@ MESSAGES = {
     Status.EXACT: "the residuals are 0, but for rounding",
     Status.NO_DATA: "did not start: there are fewer finite points than free parameters",
     Status.STALLED: "stalled short of a minimum; centre x, and bring the data near 1 in size",
+    Status.UNCERTAIN: "the samples do not show that x meets its noisy constraints on average",
 }
 
 
@@ -96,6 +98,9 @@ class Result:
         aux: With `has_aux=True`, what the objective returned beside its value at `x`.
         njev: How many of the `nfev` evaluations also took JAX's derivatives.
         front: With several objectives, their trade-offs; else None.
+        stderr: The standard error of `fun`, if `meabc_plus` has measured that under noise, and NaN
+            until it has. Otherwise None.
+        algorithm: The name of the algorithm.
     """
 
     x: PyTree
@@ -111,6 +116,8 @@ class Result:
     aux: PyTree = None
     njev: Array | None = None
     front: Front | None = None
+    stderr: Array | None = None
+    algorithm: str = static(default="")
 
     @property
     def message(self) -> Any:
@@ -146,6 +153,8 @@ class Result:
         if np.size(self.fun) == 0 or np.dtype(self.status.dtype).kind != "i":
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
         rows = _describe_batch(self) if np.ndim(self.status) else _describe_run(self)
+        if self.algorithm:
+            rows["algorithm"] = self.algorithm
         width = max(map(len, rows))
         return "\n".join(f"{name:>{width}}: {text}" for name, text in rows.items())
 
@@ -199,6 +208,8 @@ def _describe_front(front: Front) -> str:
 def _describe_solution(run: Result, prefix: str = "") -> dict[str, str]:
     """Return the printed rows, by label, for a run's value, point and any violation."""
     fun = f"{float(run.fun):.10g}" if run.front is None else _format_array(run.fun)
+    if run.stderr is not None:
+        fun += f" ± {float(run.stderr):.2g}"
     rows = {f"{prefix}fun": fun, f"{prefix}x": format_point(run.x)}
     if run.front is not None:
         rows[f"{prefix}front"] = _describe_front(run.front)

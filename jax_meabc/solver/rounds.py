@@ -28,7 +28,7 @@ from jax_meabc.pytree import replace, select
 from jax_meabc.searches.agreement import RestartAgreement
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, round_width
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
-from jax_meabc.searches.roles import FrontSearch
+from jax_meabc.searches.roles import FrontSearch, block_keys
 from jax_meabc.searches.search import RoundPhase, rank_block, wants_derivatives
 from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import history
@@ -94,11 +94,11 @@ def round_points(pending: PendingBlock, task: Task) -> Array:
     return lax.dynamic_slice_in_dim(pending.x, _first_row(pending, task), round_width(task))
 
 
-def noise_keys(colony: Colony, task: Task) -> Array | None:
+def noise_keys(colony: Colony, search: RoundPhase, task: Task) -> Array | None:
     """Return a key for each point of the next round, by its place in the stream."""
     pending = pending_block(colony)
-    nfev_before_round = colony.nfev - pending.num_done + _first_row(pending, task)
-    return replace(colony, nfev=nfev_before_round).noise_keys(task, round_width(task))
+    rows = _first_row(pending, task) + jnp.arange(round_width(task), dtype=jnp.int32)
+    return block_keys(search, colony, task, colony.nfev - pending.num_done, rows)
 
 
 def live_rows(colony: Colony, task: Task, max_evals: Array) -> Array:
@@ -118,7 +118,8 @@ def run_round(colony: Colony, search: RoundPhase, task: Task, max_evals: Array) 
         is_proposed = pending.number >= _num_initial_blocks(colony, task)
         wanted &= is_proposed & (pending.num_done == 0) & (max_evals > 0)
     x = round_points(pending, task)
-    outputs, exact = measure_or_differentiate(task, x, noise_keys(colony, task), wanted, live)
+    keys = noise_keys(colony, search, task)
+    outputs, exact = measure_or_differentiate(task, x, keys, wanted, live)
     if exact is not None:
         live &= ~exact.is_present | (np.arange(len(live)) == 0)
     return absorb_round(colony, outputs, live, search, task, exact)

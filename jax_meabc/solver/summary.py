@@ -12,9 +12,11 @@ from jax_meabc.evaluation.points import Points, in_order, ranks, take
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import flatten
 from jax_meabc.pytree import PyTree, select
+from jax_meabc.searches.racing import reported_stderr
 from jax_meabc.searches.roles import FoundFront, FrontSearch, reported
 from jax_meabc.solver import history
 from jax_meabc.solver.job import Job
+from jax_meabc.solver.noisy_constraints import judge_on_average
 from jax_meabc.solver.result import Front, Result, Status, missing_value
 from jax_meabc.solver.rounds import pending_block
 from jax_meabc.solver.stopping import (
@@ -55,12 +57,20 @@ def summarise(job: Job, colony: Colony) -> Result:
         fun = jnp.where(is_infinite, jnp.nan, fun)
     violation = jnp.zeros_like(best.value) if best.violation is None else best.violation
     at_target = has_reached_target(job, colony)
+    x = task.box.unflatten(best.x)
+    if task._has_noisy_constraints:
+        violation, is_infeasible, is_uncertain, aux = judge_on_average(colony, task, x, violation)
+    else:
+        is_infeasible = violation > 0
+        is_uncertain = jnp.bool_(False)
+        aux = aux_at(task, x)
 
     conditions = {  # the first that holds gives the status
         Status.INVALID: (colony.nfev == 0) & (colony.budget == 0),
         Status.RUNNING: is_running(job, colony),
         Status.NOT_FINITE: best.value == jnp.inf,
-        Status.INFEASIBLE: violation > 0,
+        Status.INFEASIBLE: is_infeasible,
+        Status.UNCERTAIN: is_uncertain,
         Status.UNBOUNDED: is_unbounded,
         Status.TARGET: at_target,
         Status.EXACT: is_exact(colony),
@@ -72,7 +82,7 @@ def summarise(job: Job, colony: Colony) -> Result:
         status = jnp.where(holds, jnp.int32(code), status)
 
     is_usable = (best.value < jnp.inf) & ~is_unbounded & (violation == 0) & (colony.nfev > 0)
-    x = task.box.unflatten(best.x)
+    is_usable &= ~is_uncertain
     return Result(
         x=x,
         fun=fun,
@@ -84,9 +94,11 @@ def summarise(job: Job, colony: Colony) -> Result:
         history=task.sign * history.curve(colony),
         state=colony,
         maximize=job.problem.maximize,
-        aux=aux_at(task, x),
+        aux=aux,
         njev=sum(reported(colony, "njev"), jnp.int32(0)),
         front=front,
+        stderr=reported_stderr(colony, task),
+        algorithm=colony.algorithm,
     )
 
 

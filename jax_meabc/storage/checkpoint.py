@@ -5,7 +5,10 @@ A checkpoint is an archive with an array for each leaf of the state, under a nam
 evaluations of `host` functions that the state does not include yet.
 """
 
+import os
+
 import jax
+from jax.typing import ArrayLike
 
 from jax_meabc.algorithms import Algorithm
 from jax_meabc.colony import Colony
@@ -59,7 +62,7 @@ def load(
         ValueError: If the file is damaged, has a newer format, or belongs to another problem or
             algorithm.
     """
-    job = trace_job(Job.of(problem, algorithm))
+    job = trace_job(job_for_file(path, problem, algorithm))
     _, states, _ = read_checkpoint(path, job)
     if check:
         in_bounds, values_match = validation.audit_states(job, None, states)
@@ -68,6 +71,19 @@ def load(
             str(path), in_bounds.any(), problem.args is not None or values_match.any()
         )
     return jax.device_put(states)
+
+
+def job_for_file(
+    path: PathLike | None,
+    problem: Problem,
+    algorithm: Algorithm | None,
+    patience: ArrayLike | None = None,
+) -> Job:
+    """Return the job of a call. Its default algorithm may follow a checkpoint at `path`."""
+    made_by = None
+    if algorithm is None and path is not None and os.path.exists(path):
+        made_by = read_archive(path, FORMAT, VERSION)[0].get("algorithm")
+    return Job.of(problem, algorithm, patience, made_by)
 
 
 def write_checkpoint(path: PathLike, state: Colony, journals: Arrays, **details: object) -> None:

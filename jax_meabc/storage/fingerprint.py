@@ -18,6 +18,7 @@ from jax_meabc.evaluation.task import Task
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, as_numpy
 from jax_meabc.searches.descent.search import Newton
+from jax_meabc.searches.portfolio import Portfolio
 from jax_meabc.searches.search import Search
 from jax_meabc.solver.job import Job
 from jax_meabc.storage.names import stored_class_name, stored_field_name
@@ -81,6 +82,8 @@ def settings_of(settings: object) -> PyTree:
             del fields["width"]
         if isinstance(settings, Newton) and settings.autodiff is None:  # nor format 2 this
             del fields["autodiff"]
+        if isinstance(settings, Portfolio) and not settings.common_keys:  # nor format 3 this
+            del fields["common_keys"]
         return {"kind": stored_class_name(settings)} | fields
     if isinstance(settings, tuple | list):
         return [settings_of(item) for item in settings]

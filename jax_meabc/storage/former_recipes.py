@@ -9,11 +9,11 @@ from jax_meabc.phases.phase import Phase, parts
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.storage.fingerprint import settings_of
 
-NUM_FORMER = 3
+NUM_FORMER = 4
 
 
 def former_recipes(algorithm: Algorithm) -> tuple[Algorithm, ...]:
-    """Return what the call that makes `algorithm` made in format 1, in format 2, and early in 3."""
+    """Return what the call that makes `algorithm` made in formats 1 and 2, and in two of 3."""
     portfolio = algorithm.phases[0]
     if algorithm.name != "meabc_plus" or not isinstance(portfolio, searches.Portfolio):
         return (algorithm,) * NUM_FORMER
@@ -40,13 +40,15 @@ def former_recipes(algorithm: Algorithm) -> tuple[Algorithm, ...]:
         (searches.Newton(), 1.0),
         (searches.Racing(), 3.0),
     ]
+    format_3 = replace(portfolio, common_keys=False)
     without_discrete_bees = replace(
-        portfolio, searches=portfolio.searches[:-1], shares=portfolio.shares[:-1]
+        format_3, searches=portfolio.searches[:-1], shares=portfolio.shares[:-1]
     )
     return (
         recipe(format_1, width=portfolio.width),
         recipe(format_2, credit_bonus=20.0, width=portfolio.width),
         replace(algorithm, phases=(without_discrete_bees,)),
+        replace(algorithm, phases=(format_3,)),
     )
 
 

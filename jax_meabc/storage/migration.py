@@ -19,7 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_meabc.colony import Colony
-from jax_meabc.evaluation.packers import MIN_SKETCH_SIZE
+from jax_meabc.evaluation.host import Packer
+from jax_meabc.evaluation.packers import MIN_SKETCH_SIZE, VIOLATION, ObjectivePacker
+from jax_meabc.evaluation.task import packers
 from jax_meabc.phases.phase import prepare_all
 from jax_meabc.pytree import merge_batch_axes, replace, split_batch_axes
 from jax_meabc.solver import rounds
@@ -32,7 +34,7 @@ Arrays = dict[str, np.ndarray]
 MEMORY = "memory."
 # The entries of the memory that may start again. A front may not, nor a user's own entry.
 RESTARTABLE = {
-    *("hive", "strategy", "population", "multistart", "descent", "race"),
+    *("hive", "strategy", "population", "multistart", "descent", "race", "race_samples"),
     *("DiscreteBees", "LevenbergMarquardt", "accounts", "Portfolio"),
 }
 
@@ -42,7 +44,8 @@ DROPPED_IN_4 = (
     *(f"strategy.schedule.{name}" for name in ("largest", "local", "balance")),
 )
 ADDED_IN_4 = (  # each of these takes its initial value
-    *("Portfolio.", "pending.num_given"),
+    *("Portfolio.", "pending.num_given", "pending.outputs."),
+    *("strategy.noise.", "race.difference_variance", "ParetoBees.repairs."),
     *("multistart.num_fruitless", "multistart.has_returned", "multistart.source.is_coarse"),
 )
 
@@ -123,13 +126,28 @@ def _add_and_drop(
 
 
 def upgrade_journals(journals: Arrays, job: Job) -> Arrays:
-    """Widen the residuals in the objective's rows to today's sketch."""
-    _, packer = job.packers()[0]
-    if (rows := journals.get("0.rows")) is None or rows.shape[1] >= packer.size:
-        return journals
-    objective, constraints = np.split(rows, [1 + MIN_SKETCH_SIZE], axis=1)
-    objective = _pad_last_axis(objective, packer.size - constraints.shape[1])
-    return journals | {"0.rows": np.concatenate([objective, constraints], axis=1)}
+    """Widen each `host` function's rows to what the searches now read of them."""
+    widened = {
+        name: _widen_rows(journals[name], packer, brief)
+        for index, ((_, packer), (_, brief)) in enumerate(
+            zip(job.packers(), packers(job.problem, detailed=False), strict=True)
+        )
+        if (name := f"{index}.rows") in journals and journals[name].shape[1] < packer.size
+    }
+    return journals | widened
+
+
+def _widen_rows(rows: np.ndarray, packer: Packer, brief: Packer) -> np.ndarray:
+    """Pad rows that hold no vectors, as `brief` packs them, or else a smaller sketch."""
+    if rows.shape[1] != brief.size:
+        objective, constraints = np.split(rows, [1 + MIN_SKETCH_SIZE], axis=1)
+        objective = _pad_last_axis(objective, packer.size - constraints.shape[1])
+        return np.concatenate([objective, constraints], axis=1)
+    segments = np.split(rows, np.cumsum(brief.segment_sizes)[:-1], axis=1)
+    for i in range(isinstance(packer, ObjectivePacker), len(segments)):
+        # The values are lost, so the violation stands for the first.
+        segments[i] = np.column_stack([segments[i], segments[i][:, VIOLATION]])
+    return np.concatenate(list(map(_pad_last_axis, segments, packer.segment_sizes)), axis=1)
 
 
 def repair(states: Colony, job: Job, repairs: Repairs) -> Colony:

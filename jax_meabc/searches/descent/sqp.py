@@ -100,6 +100,12 @@ def sqp_step(
     return state, -(hg + matvec(ah.T, found)), point.grad + matvec(a.T, found)
 
 
+def rounding_margin(jac: Array, scaled_x: Array) -> Array:
+    """Return how far inside each constraint a step must aim, so that rounding leaves it there."""
+    eps = float(jnp.finfo(jac.dtype).eps)
+    return eps**MARGIN_EXPONENT * matvec(abs(jac), abs(scaled_x) + 1e-3)
+
+
 def _has_bound_rows(task: Task) -> bool:
     return task.box.dim <= MAX_DIM_WITH_BOUND_ROWS
 
@@ -108,9 +114,7 @@ def _target_intervals(
     point: Iterate, jac: Array, is_equality: np.ndarray, task: Task
 ) -> tuple[Array, Array]:
     """Return each constraint's feasible interval, less a margin for the rounding of a step."""
-    eps = float(jnp.finfo(task.box.dtype).eps)
-    scaled_x = abs(point.x) / point.x_scale + 1e-3
-    margin = eps**MARGIN_EXPONENT * matvec(abs(jac), scaled_x)
+    margin = rounding_margin(jac, point.x / point.x_scale)
     half_band = jnp.maximum((1 - 1e-6) * task.problem.tolerance - margin, 0)
     return jnp.where(is_equality, -half_band, -INFINITY), jnp.where(is_equality, half_band, -margin)
 

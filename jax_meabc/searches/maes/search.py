@@ -1,4 +1,4 @@
-"""MA-ES as a search: its generations, its handling of bounds and noise, and when it restarts.
+"""MA-ES as a search: its generations, its handling of bounds, and when it restarts.
 
 A generation is a number of blocks. Each is ranked within itself and added to the generation's
 sums, so that a block costs the same whatever the population. The distribution knows no bounds:
@@ -6,7 +6,7 @@ sums, so that a block costs the same whatever the population. The distribution k
 
 Each restart has twice the population of the last, which sees more of the trend of a rugged function
 (IPOP; Auger and Hansen 2005). In a `SharedRound` no other search waits for its turn, so there a
-restart goes on until it stagnates, however far behind it is.
+restart goes on until it stagnates, however far behind it is. `noise.py` has what noise adds.
 """
 
 from typing import NamedTuple
@@ -25,12 +25,14 @@ from jax_meabc.model.kinds import MAY_BE_CONTINUOUS, MAY_BE_ON_GRID
 from jax_meabc.pytree import node, replace, select, static
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE
 from jax_meabc.searches.context import Context
+from jax_meabc.searches.maes import noise
 from jax_meabc.searches.maes.distribution import (
     Gaussian,
     Parameters,
     WeightedSums,
     default_parameters,
 )
+from jax_meabc.searches.maes.noise import NoiseState, is_mirrored
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedWeights
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
@@ -68,10 +70,12 @@ class MAESState(NamedTuple):
     bound_violation: Array  # for each, as `_bound_violation` measures it
     age: Array  # the blocks of this restart so far
     is_from_best: Array  # whether this restart began at the run's best point
+    noise: NoiseState | None = None
 
-    def estimate_minimizer(self, box: Box) -> Array:
-        """Return the mean, which averages the noise of many samples."""
-        return box.project(box.bound_transform(self.gaussian.mean))
+    def estimate_minimizer(self, task: Task) -> Array:
+        """Return the mean, or under noise the average of the means."""
+        mean = self.gaussian.mean if self.noise is None else self.noise.average
+        return task.box.project(_into_box(mean, task))
 
 
 @node
@@ -107,6 +111,9 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
     def _gains_by_width(self, task: Task) -> bool:
         return not (task.box.kinds.has_discrete or task.problem.noisy)
 
+    def _points_per_key(self, task: Task) -> int | None:
+        return 2 if is_mirrored(task) else None
+
     def init(self, context: Context) -> MAESState:
         """Return a state of the right shapes. The first `ask` begins a restart from it."""
         box = context.box
@@ -124,6 +131,7 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
             bound_violation=jnp.zeros(context.block_size, box.dtype),
             age=jnp.int32(0),
             is_from_best=jnp.bool_(True),
+            noise=NoiseState.init(context) if context.task.problem.noisy else None,
         )
 
     def ask(self, state: MAESState, bits: RandomBits, context: Context) -> tuple[MAESState, Array]:
@@ -134,33 +142,40 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         )
         gaussian = state.gaussian
         z = draws.coarse_normals(bits.octets(box), box.dtype)
+        if is_mirrored(context.task):
+            z = noise.mirror(z)
         d = gaussian.transform(z)
+        if state.noise is not None:
+            d = state.noise.pair_with_mean(d)
         y = materialize(gaussian.mean[None] + (gaussian.sigma * _units(gaussian, box))[None] * d)
         state = state._replace(z=z, d=d, bound_violation=_bound_violation(y, gaussian, box))
-        return state, box.keep_unordered(box.bound_transform(y), context.best.x)
+        return state, box.keep_unordered(_into_box(y, context.task), context.best.x)
 
     def tell(
         self, state: MAESState, batch: EvaluatedBatch, context: Context
     ) -> tuple[MAESState, SearchInfo]:
         """Add the block to its generation, update the distribution after the last, and review."""
-        params = _parameters(state.num_blocks, context)
-        penalised = materialize(_penalise(batch.points, state.bound_violation))
-        block_ranks = ranks(penalised, context.slack)
-        sums = state.gaussian.weighted_sums(state.z, state.d, block_ranks, params)
-        sums = jax.tree.map(
-            lambda own, earlier: own + jnp.where(state.block > 0, earlier, 0), sums, state.sums
-        )
+        points = batch.points
+        if not is_mirrored(context.task):
+            points = materialize(_penalise(points, state.bound_violation))
+        if state.noise is not None:
+            noise_state, points = state.noise.offset_constraints(
+                points, batch.outputs, state.num_blocks, context
+            )
+            state = state._replace(noise=noise_state)
+        block_ranks = ranks(points, context.slack)
         ends_generation = state.block + 1 >= state.num_blocks
-        updated = state.gaussian.update(sums, params, _units(state.gaussian, context.box))
+        state = _learn(state, points, block_ranks, ends_generation, context)
 
         if context.task._shares_rounds:
-            monitor = _follow_median(state, penalised, block_ranks, context)
+            monitor = _follow_median(state, points, block_ranks, context)
         else:
             # The window is 5 generations and 15 evaluations for each variable, which was tuned.
             window = 5 * state.num_blocks + 15 * context.box.dim // context.block_size
-            monitor = state.monitor.update(context, batch.best, window, GAP_FRACTION)
-        gaussian = select(ends_generation, updated, state.gaussian)
-        state = state._replace(gaussian=gaussian, monitor=monitor, sums=sums)
+            # The best of many keys would be luck.
+            found = _median(points, block_ranks) if is_mirrored(context.task) else batch.best
+            monitor = state.monitor.update(context, found, window, GAP_FRACTION)
+        state = state._replace(monitor=monitor)
         has_ended = ends_generation & _should_restart(state, batch, context)
         if context.task._shares_rounds:  # its monitor holds a median, and it never ends early
             restart_best = batch.best
@@ -180,6 +195,36 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         return state, SearchInfo(restart_best, has_ended, ~state.is_from_best)
 
 
+def _learn(
+    state: MAESState, points: Points, block_ranks: Array, ends_generation: Array, context: Context
+) -> MAESState:
+    """Add a ranked block to its generation's sums, and update the distribution after the last."""
+    before = state.gaussian
+    params = _parameters(state.num_blocks, context)
+    sums = before.weighted_sums(state.z, state.d, block_ranks, params)
+    if is_mirrored(context.task) or context.task._has_noisy_constraints:
+        # M keeps the plain ranks, since a difference within a pair shows no curvature.
+        own = before.weighted_sums(state.z, state.d, noise.noisy_ranks(points, context), params)
+        sums = sums._replace(z=own.z, d=own.d)
+    if is_mirrored(context.task):
+        sums = sums._replace(d=noise.mean_rate(state.age, context.box) * sums.d)
+    sums = jax.tree.map(
+        lambda own, earlier: own + jnp.where(state.block > 0, earlier, 0), sums, state.sums
+    )
+    updated = before.update(sums, params, _units(before, context.box))
+    gaussian = select(ends_generation, updated, before)
+    if state.noise is None:
+        return state._replace(gaussian=gaussian, sums=sums)
+    scaled, gaussian = state.noise.scale(before, gaussian, points, context)
+    averaged = select(ends_generation, scaled.add_generation(before, gaussian, state.age), scaled)
+    return state._replace(gaussian=gaussian, sums=sums, noise=averaged)
+
+
+def _into_box(y: Array, task: Task) -> Array:
+    """Return the points for samples y. The run projects whatever is still outside the box."""
+    return y if is_mirrored(task) else task.box.bound_transform(y)
+
+
 def _parameters(num_blocks: Array, context: Context) -> Parameters:
     """Look the parameters up in a table of all population sizes, which is made when tracing."""
     sizes = range(1, _max_blocks(context) + 1)
@@ -194,20 +239,35 @@ def _max_blocks(context: Context) -> int:
     return max(MAX_POPULATION // context.block_size, 1)
 
 
+def _doubled(num_blocks: Array, context: Context) -> Array:
+    return jnp.minimum(2 * num_blocks, _max_blocks(context))
+
+
 def _restart(state: MAESState, bits: RandomBits, context: Context) -> MAESState:
-    """Begin the first restart at the run's best point, and each later one at a uniform point."""
+    """Begin the first restart at the run's best point, and each later one at a uniform point.
+
+    Under noise the best point is only the luckiest, so the first begins where `init` put the mean.
+    """
     box = context.box
     is_first = state.block == NOT_STARTED
     uniform = box.project(box.from_unit(bits.first(1).uniform(box))[0])
-    mean = box.inverse_bound_transform(jnp.where(is_first, context.best.x, uniform))
-    doubled = jnp.minimum(2 * state.num_blocks, _max_blocks(context))
+    first = context.best.x
+    sigma = FIRST_SIGMA
+    if state.noise is not None:
+        first = state.gaussian.mean
+        uniform = noise.draw_in(uniform, box) if is_mirrored(context.task) else uniform
+        sigma *= noise.shrinkage(box)
+    start = jnp.where(is_first, first, uniform)
+    mean = start if is_mirrored(context.task) else box.inverse_bound_transform(start)
+    doubled = _doubled(state.num_blocks, context)
     return state._replace(
-        gaussian=Gaussian.isotropic(mean, jnp.full((), FIRST_SIGMA, box.dtype)),
+        gaussian=Gaussian.isotropic(mean, jnp.full((), sigma, box.dtype)),
         num_blocks=jnp.where(is_first, state.num_blocks, doubled),
         monitor=StagnationMonitor.init(context),
         block=jnp.int32(0),
         age=jnp.int32(0),
         is_from_best=is_first,
+        noise=None if state.noise is None else state.noise.restart(mean, is_first),
     )
 
 
@@ -254,6 +314,10 @@ def _is_degenerate(gaussian: Gaussian, box: Box) -> Array:
     return has_vanished | ~(std.max() < MAX_STD)
 
 
+def _median(points: Points, block_ranks: Array) -> Points:
+    return points[lax.argmax(block_ranks == len(block_ranks) // 2, 0, jnp.int32)]
+
+
 def _follow_median(
     state: MAESState, points: Points, block_ranks: Array, context: Context
 ) -> StagnationMonitor:
@@ -263,10 +327,9 @@ def _follow_median(
     sample, while its median falls steadily. The idle reviews that end a restart take pycma's
     `tolstagnation` together, which is 100 + 100 n^1.5 / λ generations.
     """
-    median = points[lax.argmax(block_ranks == context.block_size // 2, 0, jnp.int32)]
     num_blocks = 100 * state.num_blocks + int(100 * context.box.dim**1.5 / context.block_size)
     window = num_blocks // (MAX_IDLE_REVIEWS + 1)
-    return state.monitor.update(context, median, window, gap_fraction=0)
+    return state.monitor.update(context, _median(points, block_ranks), window, gap_fraction=0)
 
 
 def _should_restart(state: MAESState, batch: EvaluatedBatch, context: Context) -> Array:
@@ -290,6 +353,7 @@ def _is_limited_by_noise(state: MAESState, batch: EvaluatedBatch, context: Conte
     values = batch.points.value
     gap = state.monitor.best.value - context.best.value
     is_within_noise = gap <= (values.max() - values.min()) / 2
+    is_within_noise &= noise.may_hide_ranks(values, context)
     has_stalled = state.monitor.idle > 1
     can_grow = state.num_blocks < _max_blocks(context)
     return is_within_noise & has_stalled & can_grow & ~_is_degenerate(state.gaussian, context.box)
@@ -298,8 +362,7 @@ def _is_limited_by_noise(state: MAESState, batch: EvaluatedBatch, context: Conte
 def _double_population_if(grows: Array, state: MAESState, context: Context) -> MAESState:
     """Take twice the samples, twice as far apart, so that their ranks stand out from the noise."""
     sigma = state.gaussian.sigma
-    doubled = jnp.minimum(2 * state.num_blocks, _max_blocks(context))
-    num_blocks = jnp.where(grows, doubled, state.num_blocks)
+    num_blocks = jnp.where(grows, _doubled(state.num_blocks, context), state.num_blocks)
     return state._replace(
         gaussian=state.gaussian._replace(sigma=jnp.where(grows, 2 * sigma, sigma)),
         num_blocks=num_blocks,

@@ -4,7 +4,7 @@ The sources are also the archive: `selection.py` says which points stay. Each be
 by a tournament, which favours the ends and the gaps, and its partners from that source's
 neighbourhood, as in MOEA/D (Zhang and Li 2007). It then makes one of the `moves`, or begins a
 `line_search`. The probability of each follows what it has lately added to the front (probability
-matching; Goldberg 1990).
+matching; Goldberg 1990). A candidate that is infeasible but promising gets a `repair`.
 
 With equalities, the sources are selected with the slack ε of `evaluation/slack.py`. That would lose
 feasible points, so a separate archive is then selected without it.
@@ -18,16 +18,19 @@ from jax import Array
 from jax_meabc import checks, draws
 from jax_meabc.backend import materialize, min_nonnegative
 from jax_meabc.colony import Colony
+from jax_meabc.evaluation.derivatives import constraint_columns
 from jax_meabc.evaluation.points import joined, take
 from jax_meabc.evaluation.slack import initial_slack, tighten_slack
 from jax_meabc.evaluation.task import Outputs
 from jax_meabc.model.box import Box
+from jax_meabc.model.problem import Problem
 from jax_meabc.phases.onlooker import select_by_roulette
 from jax_meabc.pytree import node, select, static
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.pareto import moves
 from jax_meabc.searches.pareto.line_search import LineSearches
+from jax_meabc.searches.pareto.repair import Repairs, may_repair
 from jax_meabc.searches.pareto.selection import (
     Members,
     Selection,
@@ -68,6 +71,7 @@ class ParetoState(NamedTuple):
     rewards: Array  # for each move, a moving average of its candidates' contributions
     moves: Array  # the move behind each point of the last block
     lines: LineSearches
+    repairs: Repairs | None = None
 
 
 @node
@@ -109,6 +113,7 @@ class ParetoBees(Search[ParetoState], FrontSearch):
             rewards=jnp.zeros(1 + len(moves.weighted_moves(box)), jnp.float32),
             moves=jnp.full(context.block_size, NO_MOVE, jnp.int32),
             lines=LineSearches.idle(sources.at(jnp.zeros(context.block_size, jnp.int32))),
+            repairs=Repairs.idle(context),
         )
 
     def ask(
@@ -122,6 +127,8 @@ class ParetoBees(Search[ParetoState], FrontSearch):
         # Expanded, because `bits.uniform` reads this word too.
         chosen = _choose_moves(state.rewards, weights, draws.expand(bits.words[4], origins.shape))
 
+        if state.repairs is not None:  # a repair counts as the move that it follows
+            chosen = jnp.where(state.repairs.steps_left > 0, state.moves, chosen)
         is_searching = state.lines.probes_left > 0
         begun = LineSearches.begin(
             inputs, take(state.sources.objectives, origins), state.half_range
@@ -132,6 +139,9 @@ class ParetoBees(Search[ParetoState], FrontSearch):
         candidates = lines.probe(inputs.x)
         for number, move in enumerate(weighted_moves, start=LINE_SEARCH + 1):
             candidates = select(chosen == number, move(inputs), candidates)
+        if state.repairs is not None:
+            probes = state.repairs.probe(context.task)
+            candidates = select(state.repairs.steps_left > 0, probes, candidates)
         return state._replace(moves=chosen, lines=lines), candidates
 
     def tell(
@@ -142,6 +152,11 @@ class ParetoBees(Search[ParetoState], FrontSearch):
         sources, kept = _select_from_both(state.sources, candidates, state.slack)
         if state.archive is not None:
             state = state._replace(archive=_select_from_both(state.archive, candidates)[0])
+        if state.repairs is not None:
+            constraints = constraint_columns(batch.outputs)
+            may_begin = (state.moves > LINE_SEARCH) & _is_promising(candidates, sources)
+            repairs = state.repairs.update(candidates.x, constraints, may_begin, context.task)
+            state = state._replace(repairs=repairs)
         merit = jnp.minimum(kept.contribution, MAX_MERIT) - kept.num_dominators.astype(jnp.float32)
         state = state._replace(
             sources=sources,
@@ -157,6 +172,9 @@ class ParetoBees(Search[ParetoState], FrontSearch):
     @property
     def _round_width(self) -> int:
         return self.width
+
+    def _reads_vectors_of(self, problem: Problem) -> bool:
+        return may_repair(problem)
 
     def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
         state = self._read_state(colony)
@@ -186,6 +204,12 @@ def _as_members(x: Array, outputs: Outputs, is_done: Array | bool) -> Members:
         jnp.where(has_value[:, None], outputs.objectives, jnp.inf),
         jnp.where(has_value, violation, jnp.inf),
     )
+
+
+def _is_promising(candidates: Members, sources: Members) -> Array:
+    """Return which candidates have values, and would beat each feasible source in some objective."""
+    beats = (candidates.objectives[:, None] < sources.objectives[None]).any(axis=2)
+    return (beats | (sources.violation > 0)[None]).all(axis=1) & (candidates.violation < jnp.inf)
 
 
 def _win_tournament(merit: Array, seeds: Array) -> Array:
