@@ -58,10 +58,9 @@ class Case(NamedTuple):
         return 60_000 if self.noisy and self.constraint == "equality" else 20_000
 
     @property
-    def known_fault(self):
-        if self.constraint == "noisy":
-            return "noisy constraints"
-        return "fronts with equalities" if self.front and self.constraint == "equality" else None
+    def is_uncertain(self):
+        """Whether no run can succeed: a front is made of single samples, which show no mean."""
+        return self.front and self.constraint == "noisy"
 
 
 POSSIBLE = [
@@ -82,17 +81,17 @@ def choose_cases():
     """Choose greedily, with restarts, one case for each kind and constraint, and one more.
 
     A pair must meet in a case that is expected to pass, if there is any such case. So a front with
-    an equality needs a case of its own.
+    a noisy constraint needs a case of its own.
     """
     rng = np.random.default_rng(0)
     every_pair = pairs_of(POSSIBLE)
-    sound_pairs = pairs_of(case for case in POSSIBLE if not case.known_fault)
+    sound_pairs = pairs_of(case for case in POSSIBLE if not case.is_uncertain)
     covers = {
-        case: case.pairs - sound_pairs if case.known_fault else case.pairs for case in POSSIBLE
+        case: case.pairs - sound_pairs if case.is_uncertain else case.pairs for case in POSSIBLE
     }
     cells = collections.defaultdict(list)
     for case in POSSIBLE:
-        cells[None if case.known_fault == "fronts with equalities" else case[:2]].append(case)
+        cells[None if case.is_uncertain else case[:2]].append(case)
     cells = list(cells.values())
     for _ in range(100):
         missing = set(every_pair)
@@ -264,7 +263,7 @@ def test_every_pair_is_covered_by_the_fewest_cases():
     [
         pytest.param(case, id=str(case), marks=pytest.mark.xdist_group(f"pairs {case.kind}"))
         for case in CASES
-        if not case.known_fault
+        if not case.is_uncertain
     ],
 )
 def test_numpy_confirms_each_success(case):
@@ -272,9 +271,7 @@ def test_numpy_confirms_each_success(case):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the README lists these limits")
-@pytest.mark.parametrize("fault", ["noisy constraints", "fronts with equalities"])
-def test_known_faults(fault):
-    for case in CASES:
-        if case.known_fault == fault:
-            confirm(case)
+def test_a_front_with_a_noisy_constraint_does_not_claim_success():
+    (case,) = (case for case in CASES if case.is_uncertain)
+    for result in solve(case):
+        assert (result.status, result.success) == (jm.Status.UNCERTAIN, False)

@@ -58,7 +58,8 @@ def as_columns(outputs: Outputs, task: Task) -> Array:
 
 def constraint_columns(outputs: Outputs) -> Array:
     """Return a row for each point of detailed outputs: its inequalities, then its equalities."""
-    assert outputs.inequalities is not None and outputs.equalities is not None
+    assert outputs.inequalities is not None
+    assert outputs.equalities is not None
     return jnp.concatenate([outputs.inequalities, outputs.equalities], axis=1)
 
 

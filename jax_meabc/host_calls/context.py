@@ -156,7 +156,7 @@ class HostContext:
         has_value = np.isfinite(rows.fun).reshape(len(aux), -1).all(axis=1)
         for run in np.flatnonzero(has_value).tolist():
             x = jax.tree.map(operator.itemgetter(slice(run, run + 1)), rows.x)
-            aux[run] = self._find_aux(run, x, self._args_of(run, args), rows.violation[run] == 0)
+            aux[run] = self._find_aux(run, x, self._args_of(run, args), not rows.violation[run])
         if batch_shape == ():
             return aux[0]
         try:

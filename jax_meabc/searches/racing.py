@@ -26,10 +26,11 @@ from jax_meabc.colony import RECOMMENDATION, Colony
 from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Task, has_noisy_constraints
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import node, replace, select
+from jax_meabc.pytree import AnyArray, Leaf, node, replace, select
 from jax_meabc.searches import samples
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.context import Context
+from jax_meabc.searches.maes.noise import MIRRORED_WEIGHT, is_mirrored
 from jax_meabc.searches.maes.search import MAESState
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedWeights
@@ -82,7 +83,8 @@ class Racing(Search[RacingState], ReleasedWeights):
 
     def weight(self, task: Task) -> float:
         """Take part only under noise, and more if that makes feasibility uncertain too."""
-        return CONSTRAINED_WEIGHT if task._has_noisy_constraints else int(task.problem.noisy)
+        weight = CONSTRAINED_WEIGHT if task._has_noisy_constraints else int(task.problem.noisy)
+        return MIRRORED_WEIGHT * weight if is_mirrored(task) else weight
 
     def warmup_evals(self, task: Task) -> int:
         """Take an early turn, so that even a short run reports a measured value."""
@@ -174,14 +176,14 @@ class Racing(Search[RacingState], ReleasedWeights):
 
 
 def reported_stderr(colony: Colony, task: Task) -> Array | None:
-    """Return the standard error of the reported value: NaN until it is known, None without races."""
+    """Return the reported value's standard error: NaN until it is known, None without races."""
     moments = samples.race_samples(colony)
     if moments is None:
         return None
     race = next(state for state in colony.memory.values() if isinstance(state, Race))
     per_block = int(np.sum(_groups(block_size(task)) == INCUMBENT_HELD_OUT))
     count = per_block * jnp.maximum(race.incumbent_num_blocks, 1).astype(task.box.dtype)
-    is_known = (moments.count[INCUMBENT, 0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
+    is_known = (moments.size[INCUMBENT, 0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
     return jnp.where(is_known, jnp.sqrt(moments.variance[INCUMBENT, 0] / count), jnp.nan)
 
 
@@ -209,7 +211,7 @@ def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context)
     return race._replace(challenger=challenger, z_threshold=z_threshold, lowest_raced=lowest_raced)
 
 
-def _in_pairs(rows: Array) -> Array:
+def _in_pairs(rows: AnyArray) -> Leaf:
     """Return the rows of a block as pairs, (incumbent, challenger). An odd last one is left out."""
     return rows[: len(rows) // 2 * 2].reshape(-1, 2, *rows.shape[1:])
 

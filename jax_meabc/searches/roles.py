@@ -102,17 +102,9 @@ class KeySharer(abc.ABC):
         """Return how many adjacent points of the pending block share each key."""
 
 
-def block_keys(
-    search: object, colony: Colony, task: Task, first: Array, rows: Array
-) -> Array | None:
-    """Return the noise keys for these `rows` of a block that begins with evaluation `first`.
-
-    Points that share a key get that of the earliest of them.
-    """
-    if not task.problem.noisy:
-        return None
-    stride = search._key_stride(colony, task) if isinstance(search, KeySharer) else 1
-    return colony._keys_of(first + rows // stride * stride)
+def key_stride(search: object, colony: Colony, task: Task) -> ArrayLike:
+    """Return how many adjacent points share each key. They get that of the earliest."""
+    return search._key_stride(colony, task) if isinstance(search, KeySharer) else 1
 
 
 class Observer(abc.ABC):

@@ -38,7 +38,7 @@ RUN_TO_RACE_RATIO_IF_CONSTRAINED = 25
 class Moments(NamedTuple):
     """The samples of points so far: of the value in column 0, and then of `noisy_columns`."""
 
-    count: Array
+    size: Array  # the number of samples
     mean: Array
     variance: Array  # pooled within blocks, which are all of one size
 
@@ -52,11 +52,11 @@ class Moments(NamedTuple):
         """Add a block of independent samples, on the leading axis. Equal ones add no rounding."""
         samples = jnp.where(abs(samples) < MAX_SAMPLE, samples, MAX_SAMPLE)
         deviations = samples - samples[:1]
-        count = self.count + len(samples)
-        weight = len(samples) / count
+        size = self.size + len(samples)
+        weight = len(samples) / size
         mean = samples[0] + deviations.mean(axis=0)
         return Moments(
-            count=count,
+            size=size,
             mean=self.mean + weight * (mean - self.mean),
             variance=self.variance + weight * (deviations.var(axis=0, ddof=1) - self.variance),
         )
@@ -68,7 +68,7 @@ class Moments(NamedTuple):
     @property
     def stderr(self) -> Array:
         """The standard error of each mean."""
-        return jnp.sqrt(self.variance / jnp.maximum(self.count, 1))
+        return jnp.sqrt(self.variance / jnp.maximum(self.size, 1))
 
 
 def race_samples(colony: Colony) -> Moments | None:
@@ -96,7 +96,8 @@ def mark_equalities(task: Task) -> np.ndarray:
     if not task._has_noisy_constraints:
         return np.zeros(0, bool)
     like = replace(task, detailed=True).outputs_like(1)
-    assert like.inequalities is not None and like.equalities is not None
+    assert like.inequalities is not None
+    assert like.equalities is not None
     return np.repeat([False, True], [like.inequalities.size, like.equalities.size])
 
 
@@ -112,5 +113,5 @@ def mean_violation(point: Moments, z: float, task: Task) -> Array:
 def possible_violation(point: Moments, z: float, task: Task) -> Array:
     """Return `mean_violation`, which is never quite 0 if there are too few samples."""
     violation = mean_violation(point, z, task)
-    least = jnp.where(point.count[0] < MIN_SAMPLES, jnp.finfo(violation.dtype).tiny, 0)
+    least = jnp.where(point.size[0] < MIN_SAMPLES, jnp.finfo(violation.dtype).tiny, 0)
     return jnp.maximum(violation, least)

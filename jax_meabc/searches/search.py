@@ -25,7 +25,7 @@ from jax_meabc.searches.agreement import AgreementInfo, confirms_best, final_val
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
-from jax_meabc.searches.roles import block_keys, wants_derivatives
+from jax_meabc.searches.roles import key_stride, wants_derivatives
 from jax_meabc.searches.traits import State, Traits
 
 # In `Colony.memory`.
@@ -252,7 +252,12 @@ def run_blocks(
         colony, x = search.propose(before, draw_bits(key, size, task.box.dim), task)
         x = task.box.project(x)
         wanted = wants_derivatives(search, colony, task)
-        keys = block_keys(search, colony, task, colony.nfev, jnp.arange(size, dtype=jnp.int32))
+        keys = None
+        if task.problem.noisy:
+            stride = key_stride(search, colony, task)
+            keys = colony._keys_of(
+                colony.nfev + jnp.arange(size, dtype=jnp.int32) // stride * stride
+            )
         outputs, exact = measure_or_differentiate(task, x, keys, wanted)
         found, _ = task.judge(x, outputs)
         evals = jnp.int32(size) if exact is None else jnp.where(exact.is_present, 1, np.int32(size))

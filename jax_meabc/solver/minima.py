@@ -4,6 +4,7 @@ import dataclasses
 import operator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_meabc import checks
@@ -81,7 +82,7 @@ def minima(result: Result, problem: Problem, radius: float = 0.01) -> Minima:
 
     box = Task.of(problem).box
     columns = [leaf.reshape(len(fun), -1) for leaf in jax.tree.leaves(x)]
-    points = np.asarray(box.encode(np.concatenate(columns, axis=1, dtype=box.dtype)))
+    points = np.asarray(box.encode(jnp.concatenate(columns, axis=1, dtype=box.dtype)))
     reach = np.where(box.kinds.mask(*UNORDERED), 0, radius * np.asarray(box.width))
     leaders = []
     counts = []

@@ -1,7 +1,7 @@
 """What a result says of constraints that read a noisy objective's `aux`, and so hold on average."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from jax_meabc.colony import RECOMMENDATION, Colony
 from jax_meabc.evaluation.host import Host
-from jax_meabc.evaluation.packers import CONSTRAINT_VALUES, VIOLATION
+from jax_meabc.evaluation.packers import CONSTRAINT_VALUES, VIOLATION, ObjectivePacker
 from jax_meabc.evaluation.points import Points, argbest
 from jax_meabc.evaluation.task import Task
 from jax_meabc.pytree import PyTree, replace
@@ -38,10 +38,10 @@ def judge_on_average(colony: Colony, task: Task, x: PyTree, violation: Array) ->
     is_uncertain = jnp.bool_(True)
     if (raced := samples.race_samples(colony)) is not None:
         point = raced.of_point(INCUMBENT)
-        is_raced = (point.count[0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
+        is_raced = (point.size[0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
         is_refuted = samples.mean_violation(point, -samples.Z_DECISIVE, task) > 0
         # If any sample was feasible, the run may only have failed to race the right point.
-        is_infeasible = is_raced & is_refuted & (colony.best.violation > 0)
+        is_infeasible = is_raced & is_refuted & (cast(Array, colony.best.violation) > 0)
         is_uncertain = ~is_raced | (violation > 0)
         violation = jnp.where(is_raced, samples.mean_violation(point, 0, task), violation)
     if is_in_jax and not _vary_with_key(task, x):
@@ -54,10 +54,11 @@ def judge_on_average(colony: Colony, task: Task, x: PyTree, violation: Array) ->
 def _draw(task: Task, x: PyTree, key: Array) -> tuple[PyTree, Array, Array]:
     """Return a JAX objective's `aux` at `x`, the constraints that read it, and their violation."""
     _, packer = replace(task, detailed=True).packers()[0]
+    assert isinstance(packer, ObjectivePacker)
     output = task.output(x, key)
     _, *segments = packer.pack_segments(jnp, output, task.problem.tolerance)
     constraints = jnp.concatenate([segment[CONSTRAINT_VALUES] for segment in segments])
-    return output[1], constraints, sum(segment[VIOLATION] for segment in segments)
+    return output[1], constraints, jnp.stack([each[VIOLATION] for each in segments]).sum()
 
 
 def _vary_with_key(task: Task, x: PyTree) -> bool:
@@ -72,7 +73,7 @@ def _vary_with_key(task: Task, x: PyTree) -> bool:
 
 def _typical_aux(task: Task, x: PyTree, is_feasible: Array) -> PyTree:
     """Return the `aux` of the sample nearest the mean, of those that agree on feasibility."""
-    keys = task.fixed_keys(samples.MIN_SAMPLES)
+    keys = cast(Array, task.fixed_keys(samples.MIN_SAMPLES))
     aux, constraints, violation = jax.vmap(functools.partial(_draw, task, x))(keys)
     deviations = constraints - constraints.mean(axis=0)[None]
     variance = (deviations**2).mean(axis=0)

@@ -28,7 +28,7 @@ from jax_meabc.pytree import replace, select
 from jax_meabc.searches.agreement import RestartAgreement
 from jax_meabc.searches.blocks import EVALS_PER_CYCLE, block_size, round_width
 from jax_meabc.searches.random_bits import RandomBits, draw_bits
-from jax_meabc.searches.roles import FrontSearch, block_keys
+from jax_meabc.searches.roles import FrontSearch, key_stride
 from jax_meabc.searches.search import RoundPhase, rank_block, wants_derivatives
 from jax_meabc.searches.traits import traits_of
 from jax_meabc.solver import history
@@ -96,9 +96,15 @@ def round_points(pending: PendingBlock, task: Task) -> Array:
 
 def noise_keys(colony: Colony, search: RoundPhase, task: Task) -> Array | None:
     """Return a key for each point of the next round, by its place in the stream."""
+    if not task.problem.noisy:
+        return None
     pending = pending_block(colony)
     rows = _first_row(pending, task) + jnp.arange(round_width(task), dtype=jnp.int32)
-    return block_keys(search, colony, task, colony.nfev - pending.num_done, rows)
+    stride = key_stride(search, colony, task)
+    numbers = colony.nfev - pending.num_done + rows // stride * stride
+    # The initial sources are compared across their blocks, so if any points share a key, all do.
+    is_initial = abs(pending.number) < _num_initial_blocks(colony, task)
+    return colony._keys_of(jnp.where(is_initial & (jnp.asarray(stride) > 1), 0, numbers))
 
 
 def live_rows(colony: Colony, task: Task, max_evals: Array) -> Array:

@@ -37,6 +37,7 @@ from jax_meabc.searches.maes.distribution import Gaussian
 
 # These were tuned.
 MANY_VARIABLES = 50
+MIRRORED_WEIGHT = 2  # on the shares of MA-ES and of races, since other searches then gain little
 MAX_START_SPREAD = 0.5  # of a start that is drawn, as a fraction of the box about its centre
 AVERAGING_RATE = 10  # after t generations, the average spans about t / this
 FIRST_MEAN_RATE = 2  # c_m = this / √(1 + blocks / MEAN_RATE_BLOCKS)

@@ -102,6 +102,8 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         """Take a larger share under noise, which its mean averages away."""
         if not task.box.kinds.has(*MAY_BE_CONTINUOUS, *MAY_BE_ON_GRID):
             return 0
+        if is_mirrored(task):
+            return noise.MIRRORED_WEIGHT * NOISY_WEIGHT
         return NOISY_WEIGHT if task.problem.noisy else 1
 
     def boost(self, state: MAESState, context: Context) -> Array | int:

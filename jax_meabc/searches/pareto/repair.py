@@ -1,7 +1,7 @@
 """Move a bee's infeasible candidate onto the constraints (Chootinan and Chen 2006).
 
 A random move leaves an equality, and seldom hits a corner of the inequalities. So the bee follows
-it with Newton steps, one in each block. Each is the shortest d that meets the linearised constraints:
+it with Newton steps, one in each block. Each is the shortest d onto the linearised constraints:
 
     minimise ‖d‖²  subject to  g + A d ≤ 0,  h + A d = 0,  and the bounds.
 
@@ -12,6 +12,7 @@ in each block. So linear constraints cost it one Jacobian in all, and every poin
 Lengths are in widths of the box.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -87,14 +88,15 @@ class Repairs(NamedTuple):
 
     def update(self, x: Array, constraints: Array, may_begin: Array, task: Task) -> "Repairs":
         """Take in each bee's point. An idle bee that `may_begin` repairs it if it is infeasible."""
-        layout = Layout.of(task)
-        return jax.vmap(lambda *row: _update(*row, layout, task))(self, x, constraints, may_begin)
+        update = functools.partial(_update, layout=Layout.of(task), task=task)
+        return jax.vmap(update)(self, x, constraints, may_begin)
 
 
 def _probe(repair: Repairs, layout: Layout, task: Task) -> Array:
     """Return one bee's next difference, or else its Newton step."""
     box = task.box
-    shifted = differences.shifted_coordinates(repair.x, differences.default_step(box), box)
+    step = jnp.asarray(differences.default_step(box), box.dtype)
+    shifted = differences.shifted_coordinates(repair.x, step, box)
     is_shifted = _mark_column(repair.column, layout)
     stepped = repair.x + box.width * _shortest_step(repair, layout.is_equality, box)
     return jnp.where(is_shifted.any(), jnp.where(is_shifted, shifted, repair.x), stepped)

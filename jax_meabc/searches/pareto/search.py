@@ -207,7 +207,7 @@ def _as_members(x: Array, outputs: Outputs, is_done: Array | bool) -> Members:
 
 
 def _is_promising(candidates: Members, sources: Members) -> Array:
-    """Return which candidates have values, and would beat each feasible source in some objective."""
+    """Return which candidates have values, and beat each feasible source in some objective."""
     beats = (candidates.objectives[:, None] < sources.objectives[None]).any(axis=2)
     return (beats | (sources.violation > 0)[None]).all(axis=1) & (candidates.violation < jnp.inf)
 
