@@ -26,7 +26,7 @@ from jax_meabc.colony import RECOMMENDATION, Colony
 from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Task, has_noisy_constraints
 from jax_meabc.model.problem import Problem
-from jax_meabc.pytree import AnyArray, Leaf, node, replace, select
+from jax_meabc.pytree import node, replace, select
 from jax_meabc.searches import samples
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.context import Context
@@ -34,7 +34,17 @@ from jax_meabc.searches.maes.noise import MIRRORED_WEIGHT, is_mirrored
 from jax_meabc.searches.maes.search import MAESState
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedWeights
-from jax_meabc.searches.samples import MAX_SAMPLE, Z_ACCEPT, Z_DECISIVE, Z_REPORT, Moments
+from jax_meabc.searches.samples import (
+    CHALLENGER,
+    CHALLENGER_HELD_OUT,
+    GROUPS,
+    INCUMBENT,
+    INCUMBENT_HELD_OUT,
+    Z_ACCEPT,
+    Z_DECISIVE,
+    Z_REPORT,
+    Moments,
+)
 from jax_meabc.searches.search import EvaluatedBatch, Search, SearchInfo
 
 # These were tuned.
@@ -45,10 +55,10 @@ Z_THRESHOLD_LOWEST_SAMPLE = 2.0
 Z_THRESHOLD_ESTIMATE = -2.0
 LOWEST_SAMPLE_PROBABILITY = 0.3  # that a new lowest sample challenges, rather than the estimate
 
-MAX_MEAN = 1e15  # a mean above it holds a failed sample, clipped to `MAX_SAMPLE`
-
-# The groups of samples.
-INCUMBENT, CHALLENGER, INCUMBENT_HELD_OUT, CHALLENGER_HELD_OUT = GROUPS = range(4)
+# The first stands for a block in which a point always failed; its square fits in float32. A mean
+# above the second has such a block in it.
+MAX_SAMPLE = 1e18
+MAX_MEAN = 1e12
 
 
 class Race(NamedTuple):
@@ -68,8 +78,8 @@ class RacingState(NamedTuple):
     """The race, and the point that the run reports."""
 
     race: Race
-    incumbent: Points  # its value is infinite until the first race has ended
-    moments: Moments  # of the incumbent over all its races, and of the challenger
+    incumbent: Points  # its value is infinite until the first block of a race
+    moments: Moments  # of the deciding samples: the incumbent's over all its races
 
 
 @node
@@ -117,7 +127,7 @@ class Racing(Search[RacingState], ReleasedWeights):
         race = select(is_new, _with_new_challenger(state, bits, context), race)
         is_stale = is_new & (np.arange(2) == CHALLENGER)[:, None]
         moments = jax.tree.map(lambda field: jnp.where(is_stale, 0, field), moments)
-        is_challenger = np.isin(_groups(context.block_size), [CHALLENGER, CHALLENGER_HELD_OUT])
+        is_challenger = np.arange(context.block_size) % 2 == CHALLENGER
         x = jnp.where(is_challenger[:, None], race.challenger[None], incumbent.x[None])
         return RacingState(race, incumbent, moments), x
 
@@ -127,20 +137,25 @@ class Racing(Search[RacingState], ReleasedWeights):
         """Add the samples to the race, and replace the incumbent if it has lost."""
         task = context.task
         found, _ = task.judge(batch.points.x, batch.outputs)  # with no penalty
-        values = jnp.clip(found.value, -MAX_SAMPLE, MAX_SAMPLE)
-        columns = jnp.column_stack([values, samples.noisy_columns(batch.outputs, task)])
-        moments = state.moments.add(_in_pairs(columns))
-        race, held_out = _add_block(state.race, values)
+        columns = jnp.column_stack([found.value, samples.noisy_columns(batch.outputs, task)])
+        pairs = _replace_failures(_in_pairs(columns))
+        is_deciding = samples.groups(context.block_size)[::2] == INCUMBENT
+        moments = state.moments.add(pairs[is_deciding])
+        held_out = pairs[~is_deciding, :, 0].mean(axis=0)
+        race = _add_block(state.race, pairs[is_deciding, :, 0], held_out)
 
         wins, is_decisive = _compare_values(race, context)
         wins, is_decisive = _compare_violations(wins, is_decisive, found, moments, task)
+        has_failed = moments.mean[:, 0] > MAX_MEAN
+        wins = (wins | has_failed[INCUMBENT]) & ~has_failed[CHALLENGER]
+        is_decisive |= has_failed.any()
         is_first = state.incumbent.value == jnp.inf
         has_ended = is_decisive | (race.num_blocks >= samples.blocks_in_race(context))
         is_replaced = has_ended & wins
 
         incumbent_num_blocks = jnp.where(is_first, 0, race.incumbent_num_blocks) + 1
         earlier_value = jnp.where(is_first, 0, state.incumbent.value)
-        incumbent_value = _running_mean(earlier_value, held_out, incumbent_num_blocks)
+        incumbent_value = _running_mean(earlier_value, held_out[INCUMBENT], incumbent_num_blocks)
         # The first two rows of a block are in the groups of their own numbers.
         winner = select(
             is_replaced,
@@ -181,15 +196,10 @@ def reported_stderr(colony: Colony, task: Task) -> Array | None:
     if moments is None:
         return None
     race = next(state for state in colony.memory.values() if isinstance(state, Race))
-    per_block = int(np.sum(_groups(block_size(task)) == INCUMBENT_HELD_OUT))
+    per_block = samples.rows_in(INCUMBENT_HELD_OUT, block_size(task))
     count = per_block * jnp.maximum(race.incumbent_num_blocks, 1).astype(task.box.dtype)
     is_known = (moments.size[INCUMBENT, 0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
     return jnp.where(is_known, jnp.sqrt(moments.variance[INCUMBENT, 0] / count), jnp.nan)
-
-
-def _groups(block_size: int) -> np.ndarray:
-    """Return the group of each row of a block."""
-    return np.resize([*GROUPS, INCUMBENT, CHALLENGER], block_size)
 
 
 def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context) -> Race:
@@ -211,26 +221,30 @@ def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context)
     return race._replace(challenger=challenger, z_threshold=z_threshold, lowest_raced=lowest_raced)
 
 
-def _in_pairs(rows: AnyArray) -> Leaf:
+def _in_pairs(rows: Array) -> Array:
     """Return the rows of a block as pairs, (incumbent, challenger). An odd last one is left out."""
     return rows[: len(rows) // 2 * 2].reshape(-1, 2, *rows.shape[1:])
 
 
-def _add_block(race: Race, values: Array) -> tuple[Race, Array]:
-    """Return the race after a block, and the mean of the incumbent's held-out samples in that."""
-    groups = _groups(len(values))
-    held_out = [values[groups == group].mean() for group in GROUPS[INCUMBENT_HELD_OUT:]]
-    pairs = _in_pairs(values)[_in_pairs(groups)[:, 0] == INCUMBENT]
-    means = jnp.append(pairs.mean(axis=0), jnp.stack(held_out))
+def _replace_failures(pairs: Array) -> Array:
+    """Count a failed sample as its point's worst in the block, so that one cannot swamp a mean."""
+    is_known = pairs < MAX_SAMPLE
+    worst = jnp.where(is_known, pairs, -jnp.inf).max(axis=0)
+    substitute = jnp.where(is_known.any(axis=0), worst, MAX_SAMPLE)
+    return jnp.maximum(jnp.where(is_known, pairs, substitute[None]), -MAX_SAMPLE)
+
+
+def _add_block(race: Race, pairs: Array, held_out: Array) -> Race:
+    """Return the race after a block's deciding `pairs` of values, and its two held-out means."""
+    means = jnp.append(pairs.mean(axis=0), held_out)
     differences = pairs[:, INCUMBENT] - pairs[:, CHALLENGER]
     count = race.num_blocks + 1
-    race = race._replace(
+    return race._replace(
         num_blocks=count,
         means=_running_mean(race.means, means, count),
         variance=_running_mean(race.variance, pairs.var(axis=0, ddof=1).mean(), count),
         difference_variance=_running_mean(race.difference_variance, differences.var(ddof=1), count),
     )
-    return race, held_out[0]
 
 
 def _running_mean(mean: Array, latest: Array, count: Array) -> Array:
@@ -241,11 +255,12 @@ def _running_mean(mean: Array, latest: Array, count: Array) -> Array:
 
 def _compare_values(race: Race, context: Context) -> tuple[Array, Array]:
     """Return whether the challenger would win now by its value, and whether that is decisive."""
-    pairs_per_block = int(np.sum(_groups(context.block_size) == CHALLENGER))
+    pairs_per_block = samples.rows_in(CHALLENGER, context.block_size)
     k = pairs_per_block * race.num_blocks.astype(race.variance.dtype)
     stderr = jnp.sqrt(race.difference_variance / k)
     unpaired_stderr = jnp.sqrt(2 * race.variance / k)
     lead = race.means[INCUMBENT] - race.means[CHALLENGER]
+    # A winner's value is known only to the unpaired error, so a smaller lead needs the whole race.
     is_decisive = (lead > Z_DECISIVE * unpaired_stderr) | (lead < -Z_DECISIVE * stderr)
     return lead > race.z_threshold * stderr, is_decisive
 
@@ -253,7 +268,12 @@ def _compare_values(race: Race, context: Context) -> tuple[Array, Array]:
 def _compare_violations(
     wins: Array, is_decisive: Array, found: Points, moments: Moments, task: Task
 ) -> tuple[Array, Array]:
-    """Amend the outcome of `_compare_values` by the feasibility rules."""
+    """Amend the outcome of `_compare_values` by the feasibility rules.
+
+    With noisy constraints the lower violation at a confidence limit wins, and the challenger's
+    limit is the stricter. The race ends early if the challenger is surely less feasible, if it is
+    decisively worse than a feasible incumbent, or if it is surely feasible and far better.
+    """
     if found.violation is None:
         return wins, is_decisive
     if not task._has_noisy_constraints:  # a difference in violation decides at once

@@ -19,8 +19,10 @@ from jax_meabc.evaluation.task import Outputs, Task
 from jax_meabc.pytree import replace
 from jax_meabc.searches.context import Context
 
+# The groups of a race's samples. Those that are held out decide nothing.
+INCUMBENT, CHALLENGER, INCUMBENT_HELD_OUT, CHALLENGER_HELD_OUT = GROUPS = range(4)
+
 STATE_NAME = "race_samples"  # in `Colony.memory`: the `Moments` of a race's two points
-MAX_SAMPLE = 1e18  # a failed sample is clipped to this, so that its square fits in float32
 MIN_SAMPLES = 30  # the usual rule for taking a mean to be normal
 
 # Values of z. The first is the one-sided 95% quantile. The others are chosen, each above the last
@@ -50,7 +52,6 @@ class Moments(NamedTuple):
 
     def add(self, samples: Array) -> "Moments":
         """Add a block of independent samples, on the leading axis. Equal ones add no rounding."""
-        samples = jnp.where(abs(samples) < MAX_SAMPLE, samples, MAX_SAMPLE)
         deviations = samples - samples[:1]
         size = self.size + len(samples)
         weight = len(samples) / size
@@ -76,11 +77,23 @@ def race_samples(colony: Colony) -> Moments | None:
     return colony.memory.get(STATE_NAME)
 
 
+def groups(block_size: int) -> np.ndarray:
+    """Return the group of each row of a race's block, but for an odd last one, which is unused."""
+    return np.resize([*GROUPS, INCUMBENT, CHALLENGER], block_size // 2 * 2)
+
+
+def rows_in(group: int, block_size: int) -> int:
+    """Return the samples that each block adds to a group."""
+    return int(np.sum(groups(block_size) == group))
+
+
 def blocks_in_race(context: Context) -> Array:
     """Return the length of a whole race, which grows with the run."""
     is_constrained = context.task._has_noisy_constraints
     ratio = RUN_TO_RACE_RATIO_IF_CONSTRAINED if is_constrained else RUN_TO_RACE_RATIO
-    least = math.ceil(MIN_SAMPLES / (context.block_size // 2)) if is_constrained else 1
+    least = (
+        math.ceil(MIN_SAMPLES / rows_in(CHALLENGER, context.block_size)) if is_constrained else 1
+    )
     return jnp.maximum(2 + context.nfev // (ratio * context.block_size), least)
 
 
@@ -102,7 +115,10 @@ def mark_equalities(task: Task) -> np.ndarray:
 
 
 def mean_violation(point: Moments, z: float, task: Task) -> Array:
-    """Return the sum of max(ḡ + z s, 0), and the like for equalities, which always have slack."""
+    """Return Σ max(ḡ + z s, 0) + Σ max(|h̄| − tolerance − z′ s, 0).
+
+    No test can confirm an equality, so z′ is `Z_ACCEPT`, unless a negative z asks for more.
+    """
     mean = point.mean[1:]
     stderr = point.stderr[1:]
     of_equality = abs(mean) - task.problem.tolerance - max(-z, Z_ACCEPT) * stderr

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_meabc import checks
-from jax_meabc.evaluation.task import Task
+from jax_meabc.evaluation.task import Task, has_noisy_constraints
 from jax_meabc.model.kinds import UNORDERED
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, is_traced
@@ -77,6 +77,9 @@ def minima(result: Result, problem: Problem, radius: float = 0.01) -> Minima:
         problem.lower,
     )
     is_doubtful = np.isin(np.ravel(result.status), [Status.UNBOUNDED, Status.UNCERTAIN])
+    if problem.target is None or has_noisy_constraints(problem):  # a run cut short hides its doubt
+        is_cut_short = np.isin(np.ravel(result.status), [Status.RUNNING, Status.TIME])
+        is_doubtful |= is_cut_short & ~np.ravel(result.success)
     left = np.flatnonzero(np.isfinite(fun) & (np.ravel(result.violation) == 0) & ~is_doubtful)
     left = left[np.argsort(-fun[left] if problem.maximize else fun[left], kind="stable")]
 

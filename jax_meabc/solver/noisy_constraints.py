@@ -14,7 +14,6 @@ from jax_meabc.evaluation.points import Points, argbest
 from jax_meabc.evaluation.task import Task
 from jax_meabc.pytree import PyTree, replace
 from jax_meabc.searches import samples
-from jax_meabc.searches.racing import INCUMBENT
 
 
 class Feasibility(NamedTuple):
@@ -37,7 +36,7 @@ def judge_on_average(colony: Colony, task: Task, x: PyTree, violation: Array) ->
     is_infeasible = jnp.bool_(False)
     is_uncertain = jnp.bool_(True)
     if (raced := samples.race_samples(colony)) is not None:
-        point = raced.of_point(INCUMBENT)
+        point = raced.of_point(samples.INCUMBENT)
         is_raced = (point.size[0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
         is_refuted = samples.mean_violation(point, -samples.Z_DECISIVE, task) > 0
         # If any sample was feasible, the run may only have failed to race the right point.

@@ -6,7 +6,7 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
-from jax_meabc.colony import Colony, feasible_value
+from jax_meabc.colony import RECOMMENDATION, Colony, feasible_value
 from jax_meabc.phases.phase import parts
 from jax_meabc.searches.context import Context
 from jax_meabc.searches.roles import reported
@@ -31,6 +31,8 @@ def has_reached_target(job: Job, colony: Colony) -> Array:
     target = job.problem.target
     minimised_target = -jnp.inf if target is None else job.task.sign * target
     value = feasible_value(colony)
+    if (raced := colony.memory.get(RECOMMENDATION)) is not None:  # no single sample will do
+        value = jnp.where(raced.value < jnp.inf, value, jnp.inf)
     return (value <= minimised_target) & (value < jnp.inf)
 
 

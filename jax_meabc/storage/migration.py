@@ -145,7 +145,7 @@ def _widen_rows(rows: np.ndarray, packer: Packer, brief: Packer) -> np.ndarray:
         return np.concatenate([objective, constraints], axis=1)
     segments = np.split(rows, np.cumsum(brief.segment_sizes)[:-1], axis=1)
     for i in range(isinstance(packer, ObjectivePacker), len(segments)):
-        # The values are lost, so the violation stands for the first.
+        # The constraint values were not stored. The first is given the whole violation.
         segments[i] = np.column_stack([segments[i], segments[i][:, VIOLATION]])
     return np.concatenate(list(map(_pad_last_axis, segments, packer.segment_sizes)), axis=1)
 

@@ -84,6 +84,28 @@ def test_noise_that_one_key_cancels_hides_nothing_and_stderr_covers_the_mean():
     assert " ± " in str(batch[0])
 
 
+@pytest.mark.slow
+def test_failed_samples_neither_swamp_the_mean_nor_win():
+    def objective(x, key):
+        u, v = jax.random.split(key)
+        fails = (jax.random.uniform(u) < 0.02) | (x[0] > 0.6)
+        return jnp.where(fails, jnp.nan, noisy_sphere(x, v))
+
+    batch = jm.run_batch(range(100), cube(objective, noisy=True), jm.meabc_plus(), max_evals=10_000)
+    assert np.all(batch.x[:, 0] <= 0.6)
+    assert np.all(jax.vmap(sphere)(batch.x) < 0.5)
+    assert np.all(batch.stderr < 3)
+    assert abs(np.mean(batch.fun)) < 0.2
+
+
+@pytest.mark.slow
+def test_no_single_sample_reaches_a_target():
+    problem = limited(line).replace(args=(1.0, False), target=1.2)
+    batch = jm.run_batch(range(20), problem, max_evals=100_000)
+    assert np.all(batch.status == jm.Status.TARGET)
+    assert np.all(batch.x.sum(axis=1) >= 1)
+
+
 def test_stderr_is_none_without_races_and_nan_before_the_first():
     problem = cube(noisy_sphere, noisy=True)
     assert jm.run(0, problem, jm.meabc(), max_evals=200).stderr is None

@@ -100,7 +100,8 @@ class NoiseState(NamedTuple):
         is_equality = samples.mark_equalities(context.task)
         g = samples.noisy_columns(outputs, context.task)
         std = jnp.sqrt(raced.variance[:, 1:].max(axis=0))
-        race_size = samples.blocks_in_race(context).astype(g.dtype) * (context.block_size // 2)
+        per_block = samples.rows_in(samples.CHALLENGER, context.block_size)
+        race_size = per_block * samples.blocks_in_race(context).astype(g.dtype)
         margin = jnp.where(is_equality, 0, samples.Z_AIM * std / jnp.sqrt(race_size))
         error = jnp.where(jnp.isfinite(g), g + margin[None], 0).mean(axis=0)
         offsets = self.offsets + OFFSET_RATE / num_blocks.astype(g.dtype) * error
@@ -145,7 +146,7 @@ def noisy_ranks(points: Points, context: Context) -> Array:
 def may_hide_ranks(values: Array, context: Context) -> Array | bool:
     """Return whether the noise that races have measured is much of a block's spread of values."""
     raced = samples.race_samples(context._colony)
-    return raced is None or values.var() <= MAX_SPREAD**2 * raced.variance[0, 0]
+    return raced is None or values.var() <= MAX_SPREAD**2 * raced.variance[samples.INCUMBENT, 0]
 
 
 def shrinkage(box: Box) -> float:
