@@ -214,7 +214,8 @@ def coverage(options):
         for budget in budgets:
             result = jm.run_batch(seeds, problem, max_evals=budget, keep_state=False)
             truth = sphere(np, result.x - 1) * np.exp(beta**2 / 2)
-            shares.append(f"{np.mean(abs(result.fun - truth) <= result.stderr):.0%}")
+            is_covered = abs(result.fun - truth) <= result.stderr
+            shares.append(f"{np.mean(is_covered[result.stderr != 0]):.0%}")  # 0 is at the optimum
         return noise + ", which one key cancels" * is_shared, *shares
 
     rows = itertools.starmap(row, itertools.product(("additive", "severe"), (False, True)))

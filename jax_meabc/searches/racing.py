@@ -191,15 +191,21 @@ class Racing(Search[RacingState], ReleasedWeights):
 
 
 def reported_stderr(colony: Colony, task: Task) -> Array | None:
-    """Return the reported value's standard error: NaN until it is known, None without races."""
+    """Return the reported value's standard error: NaN until it is known, None without races.
+
+    Its variance has few degrees of freedom ν early in a run. The factor 1 + 1 / 2ν is the first
+    term of Student's t at the quantile where a normal has 1, so that ± it still covers 68%.
+    """
     moments = samples.race_samples(colony)
     if moments is None:
         return None
     race = next(state for state in colony.memory.values() if isinstance(state, Race))
     per_block = samples.rows_in(INCUMBENT_HELD_OUT, block_size(task))
     count = per_block * jnp.maximum(race.incumbent_num_blocks, 1).astype(task.box.dtype)
-    is_known = (moments.size[INCUMBENT, 0] > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf)
-    return jnp.where(is_known, jnp.sqrt(moments.variance[INCUMBENT, 0] / count), jnp.nan)
+    size, _, variance = (field[0] for field in moments.of_point(INCUMBENT))
+    nu = size * (1 - 1 / samples.rows_in(INCUMBENT, block_size(task)))
+    stderr = (1 + 1 / (2 * jnp.maximum(nu, 1))) * jnp.sqrt(variance / count)
+    return jnp.where((size > 0) & (colony.memory[RECOMMENDATION].value < jnp.inf), stderr, jnp.nan)
 
 
 def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context) -> Race:
