@@ -152,8 +152,10 @@ def test_a_front_is_found_along_a_curved_equality():
 
 
 def test_a_feasible_point_outlives_the_slack_of_an_equality():
-    problem = PROBLEM.replace(equalities=lambda x: x @ x - 9)
-    result = jm.run(0, problem, SMALL, x0=np.array([-2.0, -2, -1]), max_evals=200)
+    # It is met at one point alone, and has no slope along which a candidate could be repaired.
+    start = np.array([-2.0, -2, -1])
+    problem = PROBLEM.replace(equalities=lambda x: jnp.ceil(abs(x - start).sum()))
+    result = jm.run(0, problem, SMALL, x0=start, max_evals=200)
     assert result.success
     np.testing.assert_allclose(result.fun, [9, 22])
 
