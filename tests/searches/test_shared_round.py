@@ -24,7 +24,13 @@ def population_of(problem, algorithm):
     [(3, 15, 15), (3, 16, 8), (20, 45, 45), (20, 46, 23), (20, 1024, 896), (200, 1024, 821)],
 )
 def test_a_round_is_shared_if_a_descents_points_fit_in_half(dim, width, population):
-    assert population_of(cube(dim=dim), jm.meabc_plus(width=width)) == population
+    assert population_of(cube(dim=dim), jm.meabc_plus(width=width, autodiff=False)) == population
+
+
+def test_descents_with_gradients_need_only_an_eighth_of_a_round():
+    assert population_of(cube(dim=200), jm.meabc_plus(width=64)) == 56
+    assert population_of(cube(dim=200), jm.meabc_plus(width=63)) == 63
+    assert population_of(cube(None, dim=200), jm.meabc_plus(width=64)) == 64
 
 
 def test_noise_discrete_variables_and_a_users_search_get_whole_rounds():

@@ -72,10 +72,15 @@ class MAESState(NamedTuple):
     is_from_best: Array  # whether this restart began at the run's best point
     noise: NoiseState | None = None
 
-    def estimate_minimizer(self, task: Task) -> Array:
+    def estimate_minimizer(self, box: Box) -> Array:
         """Return the mean, or under noise the average of the means."""
         mean = self.gaussian.mean if self.noise is None else self.noise.average
-        return task.box.project(_into_box(mean, task))
+        return box.project(self._into_box(mean, box))
+
+    def _into_box(self, y: Array, box: Box) -> Array:
+        """Return the points for samples y. Mirrored ones are left for the run to project."""
+        is_projected = self.noise is not None and box.dim > noise.MANY_VARIABLES
+        return y if is_projected else box.bound_transform(y)
 
 
 @node
@@ -151,7 +156,7 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
             d = state.noise.pair_with_mean(d)
         y = materialize(gaussian.mean[None] + (gaussian.sigma * _units(gaussian, box))[None] * d)
         state = state._replace(z=z, d=d, bound_violation=_bound_violation(y, gaussian, box))
-        return state, box.keep_unordered(_into_box(y, context.task), context.best.x)
+        return state, box.keep_unordered(state._into_box(y, box), context.best.x)
 
     def tell(
         self, state: MAESState, batch: EvaluatedBatch, context: Context
@@ -220,11 +225,6 @@ def _learn(
     scaled, gaussian = state.noise.scale(before, gaussian, points, context)
     averaged = select(ends_generation, scaled.add_generation(before, gaussian, state.age), scaled)
     return state._replace(gaussian=gaussian, sums=sums, noise=averaged)
-
-
-def _into_box(y: Array, task: Task) -> Array:
-    """Return the points for samples y. The run projects whatever is still outside the box."""
-    return y if is_mirrored(task) else task.box.bound_transform(y)
 
 
 def _parameters(num_blocks: Array, context: Context) -> Parameters:
