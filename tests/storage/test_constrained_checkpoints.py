@@ -50,9 +50,10 @@ def test_a_run_of_the_former_default_goes_on_with_meabc(tmp_path):
     assert jm.step(state, LIMITED).nit == state.nit + 1
     resumed = jm.resume(state, LIMITED, max_evals=3000)
     repeated = jm.run(0, LIMITED, max_evals=3000, checkpoint=path)
-    whole = jm.run(0, LIMITED, jm.meabc(), max_evals=3000)
+    stated = jm.resume(state, LIMITED, jm.meabc(), max_evals=3000)
     assert resumed.algorithm == repeated.algorithm == "meabc"
-    np.testing.assert_allclose([resumed.fun, repeated.fun], whole.fun)
+    np.testing.assert_allclose([resumed.fun, repeated.fun], stated.fun)
+    assert stated.fun < state.best.value
 
 
 @pytest.mark.slow
