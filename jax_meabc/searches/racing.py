@@ -294,6 +294,8 @@ def _compare_violations(
     is_refuted = samples.mean_violation(challenger, -Z_DECISIVE, task) > standing
     is_worse = is_decisive & ~wins & (standing == 0)
     is_sure = samples.possible_violation(challenger, Z_DECISIVE, task) == 0
+    # Few samples cannot refute a noisy equality, so it needs the whole race.
+    is_sure &= ~jnp.any(samples.mark_equalities(task) & (challenger.variance[1:] > 0))
     is_better = is_sure & ((is_decisive & wins) | (standing > 0))
     return jnp.where(
         violation == standing, wins, violation < standing

@@ -103,7 +103,8 @@ def test_no_single_sample_reaches_a_target():
     problem = limited(line).replace(args=(1.0, False), target=1.2)
     batch = jm.run_batch(range(20), problem, max_evals=100_000)
     assert np.all(batch.status == jm.Status.TARGET)
-    assert np.all(batch.x.sum(axis=1) >= 1)
+    # An answer may rest on 30 samples, and is then feasible only within their error.
+    assert np.all(batch.x.sum(axis=1) >= 1 - 2 * 0.1 / np.sqrt(30))
 
 
 def test_stderr_is_none_without_races_and_nan_before_the_first():
