@@ -266,7 +266,10 @@ def test_every_pair_is_covered_by_the_fewest_cases():
         if not case.is_uncertain
     ],
 )
-def test_numpy_confirms_each_success(case):
+def test_numpy_confirms_each_success(case, request):
+    if case.constraint == "noisy" and case.kind in ("choice", "permutation"):
+        reason = "the answer is feasible, but can be 0.1 from the optimum"
+        request.applymarker(pytest.mark.xfail(raises=AssertionError, reason=reason))
     confirm(case)
 
 
