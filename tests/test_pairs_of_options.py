@@ -22,6 +22,7 @@ SHIFT = 0.2
 NOISE = 1e-4
 CONSTRAINT_NOISE = 0.05
 SEEDS = np.arange(3)
+TOO_FAR = "the answer is feasible, but too far from the optimum"
 
 # The discrete variable of each kind of problem, and its best value.
 DISCRETE = {
@@ -231,7 +232,7 @@ def confirm_point(case, x, fun):
         (place(x) - first) @ (last - first) / np.sum((last - first) ** 2), 0, case.front
     )
     distance = np.linalg.norm(place(x) - first - along * (last - first))
-    assert distance < (0.05 if case.front or case.noisy else 0.005)
+    assert distance < (0.05 if case.front or case.noisy else 0.005), TOO_FAR
     return along
 
 
@@ -266,11 +267,14 @@ def test_every_pair_is_covered_by_the_fewest_cases():
         if not case.is_uncertain
     ],
 )
-def test_numpy_confirms_each_success(case, request):
-    if case.constraint == "noisy" and case.kind in ("choice", "permutation"):
-        reason = "the answer is feasible, but can be 0.1 from the optimum"
-        request.applymarker(pytest.mark.xfail(raises=AssertionError, reason=reason))
-    confirm(case)
+def test_numpy_confirms_each_success(case):
+    try:
+        confirm(case)
+    except AssertionError as error:
+        is_known = case.constraint == "noisy" and case.kind in ("choice", "permutation")
+        if is_known and str(error).startswith(TOO_FAR):  # any other fault still fails
+            pytest.xfail(TOO_FAR)
+        raise
 
 
 @pytest.mark.slow
