@@ -185,6 +185,12 @@ class Task:
         return self.problem.inequalities is not None or self.problem.equalities is not None
 
     @property
+    def _has_jax_objective(self) -> bool:
+        """Return whether the objective is compiled, and neither a `host` function nor told."""
+        objective = self.problem.objective
+        return objective is not None and not isinstance(objective, Host)
+
+    @property
     def _has_noisy_constraints(self) -> bool:
         """Return whether a constraint reads the `aux` of a noisy objective."""
         return has_noisy_constraints(self.problem)

@@ -297,6 +297,5 @@ def _compare_violations(
     # Few samples cannot refute a noisy equality, so it needs the whole race.
     is_sure &= ~jnp.any(samples.mark_equalities(task) & (challenger.variance[1:] > 0))
     is_better = is_sure & ((is_decisive & wins) | (standing > 0))
-    return jnp.where(
-        violation == standing, wins, violation < standing
-    ), is_refuted | is_worse | is_better
+    wins = jnp.where(violation == standing, wins, violation < standing)
+    return wins, is_refuted | is_worse | is_better

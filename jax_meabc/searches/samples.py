@@ -16,8 +16,8 @@ from jax.typing import DTypeLike
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.derivatives import constraint_columns
 from jax_meabc.evaluation.task import Outputs, Task
-from jax_meabc.pytree import replace
 from jax_meabc.searches.context import Context
+from jax_meabc.searches.descent.layout import Layout
 
 # The groups of a race's samples. Those that are held out decide nothing.
 INCUMBENT, CHALLENGER, INCUMBENT_HELD_OUT, CHALLENGER_HELD_OUT = GROUPS = range(4)
@@ -108,10 +108,7 @@ def mark_equalities(task: Task) -> np.ndarray:
     """Return which of the `noisy_columns` are equalities."""
     if not task._has_noisy_constraints:
         return np.zeros(0, bool)
-    like = replace(task, detailed=True).outputs_like(1)
-    assert like.inequalities is not None
-    assert like.equalities is not None
-    return np.repeat([False, True], [like.inequalities.size, like.equalities.size])
+    return Layout.of(task).is_equality
 
 
 def mean_violation(point: Moments, z: float, task: Task) -> Array:

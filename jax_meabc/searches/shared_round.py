@@ -13,7 +13,6 @@ from jax import Array
 
 from jax_meabc.colony import Colony
 from jax_meabc.evaluation.derivatives import differentiate_if
-from jax_meabc.evaluation.host import Host
 from jax_meabc.evaluation.points import argbest
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.kinds import MAY_BE_CONTINUOUS
@@ -36,9 +35,7 @@ def narrow_width(task: Task, takes_gradients: bool) -> int | None:
     """
     width = round_width(task)
     fraction = int(MIN_NARROW_FRACTION * width)
-    objective = task.problem.objective
-    is_in_jax = objective is not None and not isinstance(objective, Host)
-    if takes_gradients and is_in_jax and fraction >= MIN_BLOCK_SIZE:
+    if takes_gradients and task._has_jax_objective and fraction >= MIN_BLOCK_SIZE:
         return fraction
     needed = least_width(task.box.kinds.count(*MAY_BE_CONTINUOUS))
     return max(needed, fraction) if 2 * needed <= width else None

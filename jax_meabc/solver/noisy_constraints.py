@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_meabc.colony import RECOMMENDATION, Colony
-from jax_meabc.evaluation.host import Host
 from jax_meabc.evaluation.packers import CONSTRAINT_VALUES, VIOLATION, ObjectivePacker
 from jax_meabc.evaluation.points import Points, argbest
 from jax_meabc.evaluation.task import Task
@@ -31,8 +30,6 @@ def judge_on_average(colony: Colony, task: Task, x: PyTree, violation: Array) ->
     Only races measure a mean. Without them a point is uncertain, unless its constraints come from a
     JAX objective and do not depend on the key.
     """
-    objective = task.problem.objective
-    is_in_jax = objective is not None and not isinstance(objective, Host)
     is_infeasible = jnp.bool_(False)
     is_uncertain = jnp.bool_(True)
     if (raced := samples.race_samples(colony)) is not None:
@@ -43,10 +40,10 @@ def judge_on_average(colony: Colony, task: Task, x: PyTree, violation: Array) ->
         is_infeasible = is_raced & is_refuted & (cast(Array, colony.best.violation) > 0)
         is_uncertain = ~is_raced | (violation > 0)
         violation = jnp.where(is_raced, samples.mean_violation(point, 0, task), violation)
-    if is_in_jax and not _vary_with_key(task, x):
+    if task._has_jax_objective and not _vary_with_key(task, x):
         is_infeasible = violation > 0
         is_uncertain = jnp.bool_(False)
-    aux = _typical_aux(task, x, is_feasible=violation == 0) if is_in_jax else None
+    aux = _typical_aux(task, x, is_feasible=violation == 0) if task._has_jax_objective else None
     return Feasibility(violation, is_infeasible, is_uncertain, aux)
 
 

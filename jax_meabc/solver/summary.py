@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_meabc.colony import Colony, feasible_value
-from jax_meabc.evaluation.host import Host
 from jax_meabc.evaluation.points import Points, in_order, ranks, take
 from jax_meabc.evaluation.task import Task
 from jax_meabc.model.box import flatten
@@ -134,8 +133,7 @@ def report_front(task: Task, found: FoundFront, has_started: Array) -> Front:
 
 def aux_at(task: Task, x: PyTree) -> PyTree:
     """Return a JAX objective's `aux` at `x`. One more call costs less than carrying it along."""
-    problem = task.problem
-    if not problem.has_aux or problem.objective is None or isinstance(problem.objective, Host):
+    if not (task.problem.has_aux and task._has_jax_objective):
         return None
     keys = task.fixed_keys(1)
     _, aux = task.output(x, None if keys is None else keys[0])

@@ -80,10 +80,13 @@ def job_for_file(
     patience: ArrayLike | None = None,
 ) -> Job:
     """Return the job of a call. Its default algorithm may follow a checkpoint at `path`."""
-    made_by = None
-    if algorithm is None and path is not None and os.path.exists(path):
-        made_by = read_archive(path, FORMAT, VERSION)[0].get("algorithm")
-    return Job.of(problem, algorithm, patience, made_by)
+    job = Job.of(problem, algorithm, patience)
+    # Only a constrained problem had another default, so no other file need be read twice.
+    is_unconstrained = problem.inequalities is None and problem.equalities is None
+    if algorithm is not None or is_unconstrained or path is None or not os.path.exists(path):
+        return job
+    header, _ = read_archive(path, FORMAT, VERSION)
+    return Job.of(problem, None, patience, header.get("algorithm"))
 
 
 def write_checkpoint(path: PathLike, state: Colony, journals: Arrays, **details: object) -> None:

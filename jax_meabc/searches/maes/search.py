@@ -155,7 +155,9 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         if state.noise is not None:
             d = state.noise.pair_with_mean(d)
         y = materialize(gaussian.mean[None] + (gaussian.sigma * _units(gaussian, box))[None] * d)
-        state = state._replace(z=z, d=d, bound_violation=_bound_violation(y, gaussian, box))
+        state = state._replace(z=z, d=d)
+        if not is_mirrored(context.task):  # whose samples get no penalty
+            state = state._replace(bound_violation=_bound_violation(y, gaussian, box))
         return state, box.keep_unordered(state._into_box(y, box), context.best.x)
 
     def tell(
