@@ -218,6 +218,7 @@ def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context)
     states = [state for _, state in sorted(context._colony.memory.items())]
     if strategies := [state for state in states if isinstance(state, MAESState)]:
         estimate = strategies[0].estimate_minimizer(context.box)
+        estimate = context.box.keep_unordered(estimate, lowest.x)  # as in MA-ES's samples
         is_drawn = draws.unit(bits.words[0, 0], context.box.dtype) < LOWEST_SAMPLE_PROBABILITY
         takes_lowest = is_drawn & (lowest.value != race.lowest_raced)
         takes_lowest |= incumbent.value == jnp.inf

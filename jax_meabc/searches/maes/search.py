@@ -358,6 +358,8 @@ def _is_limited_by_noise(state: MAESState, batch: EvaluatedBatch, context: Conte
     gap = state.monitor.best.value - context.best.value
     is_within_noise = gap <= (values.max() - values.min()) / 2
     is_within_noise &= noise.may_hide_ranks(values, context)
+    # That best has met a noisy constraint by luck, so its value may be out of anyone's reach.
+    is_within_noise |= context.task._has_noisy_constraints
     has_stalled = state.monitor.idle > 1
     can_grow = state.num_blocks < _max_blocks(context)
     return is_within_noise & has_stalled & can_grow & ~_is_degenerate(state.gaussian, context.box)
