@@ -61,6 +61,17 @@ def test_the_welded_beam_with_a_plot(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_distinct_answers_of_the_seeds(tmp_path):
+    (tmp_path / "wells.py").write_text(MINE.replace("** 2,", '** 2 * (x["rate"] - 3) ** 2,'))
+    line = "run wells.py:problem --seeds 20 --max-evals 3e3"
+    *rows, chance = output(command(line)).split("the distinct answers:")[1].splitlines()[2:]
+    minima = json.loads(output(command(f"{line} --json")))["minima"]
+    assert sorted(minima["x"]["rate"]) == pytest.approx([2, 3], abs=1e-4)
+    assert [int(row.split()[1]) for row in rows] == minima["count"]
+    assert (sum(minima["count"]), chance.split()[-1]) == (20, "0.0%")
+
+
+@pytest.mark.slow
 def test_a_users_file_as_json_and_in_a_study(tmp_path):
     report = json.loads(output(command("run mine.py:problem --seeds 3 --max-evals 3e3 --json")))
     assert report["best"]["x"]["rate"] == pytest.approx(2)

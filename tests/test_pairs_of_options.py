@@ -22,7 +22,6 @@ SHIFT = 0.2
 NOISE = 1e-4
 CONSTRAINT_NOISE = 0.05
 SEEDS = np.arange(3)
-TOO_FAR = "the answer is feasible, but too far from the optimum"
 
 # The discrete variable of each kind of problem, and its best value.
 DISCRETE = {
@@ -232,7 +231,7 @@ def confirm_point(case, x, fun):
         (place(x) - first) @ (last - first) / np.sum((last - first) ** 2), 0, case.front
     )
     distance = np.linalg.norm(place(x) - first - along * (last - first))
-    assert distance < (0.05 if case.front or case.noisy else 0.005), TOO_FAR
+    assert distance < (0.05 if case.front or case.noisy else 0.005)
     return along
 
 
@@ -268,13 +267,7 @@ def test_every_pair_is_covered_by_the_fewest_cases():
     ],
 )
 def test_numpy_confirms_each_success(case):
-    try:
-        confirm(case)
-    except AssertionError as error:
-        is_known = case.constraint == "noisy" and case.kind in ("choice", "permutation")
-        if is_known and str(error).startswith(TOO_FAR):  # any other fault still fails
-            pytest.xfail(TOO_FAR)
-        raise
+    confirm(case)
 
 
 @pytest.mark.slow

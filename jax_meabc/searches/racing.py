@@ -30,7 +30,7 @@ from jax_meabc.pytree import node, replace, select
 from jax_meabc.searches import samples
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.context import Context
-from jax_meabc.searches.maes.noise import MIRRORED_WEIGHT, is_mirrored
+from jax_meabc.searches.maes.noise import averaging_weight
 from jax_meabc.searches.maes.search import MAESState
 from jax_meabc.searches.random_bits import RandomBits
 from jax_meabc.searches.released import ReleasedWeights
@@ -94,7 +94,7 @@ class Racing(Search[RacingState], ReleasedWeights):
     def weight(self, task: Task) -> float:
         """Take part only under noise, and more if that makes feasibility uncertain too."""
         weight = CONSTRAINED_WEIGHT if task._has_noisy_constraints else int(task.problem.noisy)
-        return MIRRORED_WEIGHT * weight if is_mirrored(task) else weight
+        return weight * averaging_weight(task)
 
     def warmup_evals(self, task: Task) -> int:
         """Take an early turn, so that even a short run reports a measured value."""
@@ -217,9 +217,12 @@ def _with_new_challenger(state: RacingState, bits: RandomBits, context: Context)
     lowest_raced = lowest.value
     states = [state for _, state in sorted(context._colony.memory.items())]
     if strategies := [state for state in states if isinstance(state, MAESState)]:
-        estimate = strategies[0].estimate_minimizer(context.box)
-        estimate = context.box.keep_unordered(estimate, lowest.x)  # as in MA-ES's samples
-        is_drawn = draws.unit(bits.words[0, 0], context.box.dtype) < LOWEST_SAMPLE_PROBABILITY
+        box = context.box
+        estimate = box.keep_unordered(strategies[0].estimate_minimizer(box), lowest.x)
+        if box.kinds.has_discrete:  # integers may show MA-ES no trend, so a coin decides on them
+            takes_integers = draws.unit(bits.words[1, 0], box.dtype) < 0.5
+            estimate = jnp.where(takes_integers & ~box.continuous, lowest.x, estimate)
+        is_drawn = draws.unit(bits.words[0, 0], box.dtype) < LOWEST_SAMPLE_PROBABILITY
         takes_lowest = is_drawn & (lowest.value != race.lowest_raced)
         takes_lowest |= incumbent.value == jnp.inf
         challenger = jnp.where(takes_lowest, challenger, estimate)

@@ -29,8 +29,8 @@ MIN_SAMPLES = 30  # the usual rule for taking a mean to be normal
 # so that a point which passed one test seldom fails the one before.
 Z_REPORT = 1.645  # for the result to count as feasible
 Z_ACCEPT = 2.5  # for a challenger to count as feasible
-Z_AIM = 3.0  # the margin at which MA-ES aims
 Z_DECISIVE = 4.0  # for a test that is repeated after every block
+Z_AIM = Z_DECISIVE  # the margin at which MA-ES aims
 
 # The run so far is at least about this many times as long as a race. They were tuned.
 RUN_TO_RACE_RATIO = 400

@@ -147,6 +147,20 @@ def test_a_noisy_constraint_holds_on_average(is_skewed):
     np.testing.assert_array_equal(batch.aux <= 0, batch.violation == 0)
 
 
+@pytest.mark.slow
+def test_a_noisy_constraint_beside_choices_ends_near_its_optimum():
+    def objective(x, key):
+        cost = jnp.sum((x["place"] - 0.3) ** 2) + jnp.sum(x["k"] != 3)
+        return cost, 1 - x["place"].sum() + 0.05 * jax.random.normal(key)
+
+    variables = {"place": jm.Real(0, 2, shape=2), "k": jm.Choice(5, shape=2)}
+    limit = jm.from_aux(lambda aux: aux)
+    problem = jm.Problem(objective, variables, inequalities=limit, has_aux=True, noisy=True)
+    result = jm.run_batch(range(40), problem, max_evals=20_000)
+    assert (result.x["k"] == 3).all()
+    assert np.quantile(np.linalg.norm(result.x["place"] - 0.5, axis=1), 0.9) < 0.05
+
+
 def test_thin_evidence_is_uncertain_and_a_hopeless_constraint_infeasible():
     short = solve_line(max_evals=60)
     assert np.all(short.status == jm.Status.UNCERTAIN)

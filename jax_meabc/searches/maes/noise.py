@@ -37,7 +37,7 @@ from jax_meabc.searches.maes.distribution import Gaussian
 
 # These were tuned.
 MANY_VARIABLES = 50
-MIRRORED_WEIGHT = 2  # on the shares of MA-ES and of races, since other searches then gain little
+AVERAGING_WEIGHT = 2  # of `averaging_weight`
 MAX_START_SPREAD = 0.5  # of a start that is drawn, as a fraction of the box about its centre
 AVERAGING_RATE = 10  # after t generations, the average spans about t / this
 FIRST_MEAN_RATE = 2  # c_m = this / √(1 + blocks / MEAN_RATE_BLOCKS)
@@ -45,7 +45,8 @@ MEAN_RATE_BLOCKS = 100
 MAX_SPREAD = 4  # for `may_hide_ranks`, in standard deviations of the noise
 
 # These are chosen.
-OFFSET_RATE = 0.05  # η, for a whole generation
+OFFSET_RATE = 0.02  # η / √λ, for a generation of λ: a larger one errs less, and moves m further
+MAX_OFFSET_RATE = 0.5
 MAX_OFFSET = 2  # in standard deviations. That of an inactive constraint would fall without end
 
 
@@ -104,7 +105,9 @@ class NoiseState(NamedTuple):
         race_size = per_block * samples.blocks_in_race(context).astype(g.dtype)
         margin = jnp.where(is_equality, 0, samples.Z_AIM * std / jnp.sqrt(race_size))
         error = jnp.where(jnp.isfinite(g), g + margin[None], 0).mean(axis=0)
-        offsets = self.offsets + OFFSET_RATE / num_blocks.astype(g.dtype) * error
+        num_blocks = num_blocks.astype(g.dtype)
+        eta = jnp.minimum(OFFSET_RATE * jnp.sqrt(num_blocks * len(g)), MAX_OFFSET_RATE)
+        offsets = self.offsets + eta / num_blocks * error
         offsets = jnp.clip(offsets, -MAX_OFFSET * std, MAX_OFFSET * std)
 
         shifted = g + offsets[None]
@@ -118,6 +121,11 @@ class NoiseState(NamedTuple):
 def is_mirrored(task: Task) -> bool:
     """Return whether the problem is noisy, and has so many variables that samples come in pairs."""
     return task.problem.noisy and task.box.dim > MANY_VARIABLES
+
+
+def averaging_weight(task: Task) -> int:
+    """Return the factor on the shares of MA-ES and of races, where single samples gain little."""
+    return AVERAGING_WEIGHT if is_mirrored(task) or task._has_noisy_constraints else 1
 
 
 def mirror(z: Array) -> Array:

@@ -107,9 +107,7 @@ class MatrixAdaptation(Search[MAESState], ReleasedWeights):
         """Take a larger share under noise, which its mean averages away."""
         if not task.box.kinds.has(*MAY_BE_CONTINUOUS, *MAY_BE_ON_GRID):
             return 0
-        if is_mirrored(task):
-            return noise.MIRRORED_WEIGHT * NOISY_WEIGHT
-        return NOISY_WEIGHT if task.problem.noisy else 1
+        return NOISY_WEIGHT * noise.averaging_weight(task) if task.problem.noisy else 1
 
     def boost(self, state: MAESState, context: Context) -> Array | int:
         """Follow the fraction of the variables in which it can find a trend."""
