@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-HELD_OUT = "doublet"  # no setting of `levenberg_marquardt` may be chosen by it
+HELD_OUT = ("doublet", "chirp")  # no setting of `levenberg_marquardt` may be chosen by them
 TIMES = np.linspace(0, 4, 48)
+NIGHTS = np.sort(np.random.default_rng(1).uniform(51_000, 54_000, 60))  # dates, far from 0
 
 
 class Model(NamedTuple):
@@ -45,6 +46,35 @@ def doublet(xp, t, height, centre, splitting, ratio, width, background):
     return background + height * (lorentzian(centre) + ratio * lorentzian(centre + splitting))
 
 
+def sinusoid(xp, t, mean, a, b, frequency):
+    angle = 2 * np.pi * frequency * t
+    return mean + a * xp.sin(angle) + b * xp.cos(angle)
+
+
+def by_period(xp, t, mean, amplitude, period, phase):
+    return mean + amplitude * xp.sin(2 * np.pi * t / period + phase)
+
+
+def two_tones(xp, t, mean, *tones):
+    return mean + sum(
+        amplitude * xp.sin(2 * np.pi * frequency * t + phase)
+        for amplitude, frequency, phase in (tones[:3], tones[3:])
+    )
+
+
+def lines(xp, x, background, *shapes):
+    """Pseudo-Voigt lines, half Gaussian and half Lorentzian, each with its full width."""
+    total = background
+    for height, place, width in zip(shapes[::3], shapes[1::3], shapes[2::3], strict=True):
+        z2 = (2 * (x - place) / width) ** 2
+        total = total + height * (xp.exp(-np.log(2) * z2) + 1 / (1 + z2)) / 2
+    return total
+
+
+def chirp(xp, t, amplitude, frequency, drift, phase):
+    return amplitude * xp.sin(2 * np.pi * (frequency + drift * t / 2) * t + phase)
+
+
 def ball_and_sticks(xp, gradients, ball, diffusivity, *sticks):
     """Each stick is a fraction and two angles. `gradients` has the rows b, gx, gy and gz."""
     b, gx, gy, gz = gradients
@@ -63,6 +93,20 @@ def _simulated(curve, x, noise, truths, box):
         return Model(curve, x, rng.normal(clean, noise), *np.array(box, float), truth)
 
     return make
+
+
+def _spectra(count, seed):
+    """Counts of eight lines, 0.1 wide, one in each eighth of the range."""
+    rng = np.random.default_rng(seed)
+    x = np.linspace(20, 80, 1000)
+    heights = np.exp(rng.uniform(np.log(80), np.log(3000), (count, 8)))
+    places = 20 + 7.5 * (np.arange(8) + rng.uniform(0.1, 0.9, (count, 8)))
+    shapes = np.stack([heights, places, np.full((count, 8), 0.1)], axis=-1).reshape(count, -1)
+    truth = np.column_stack([np.full(count, 50.0), shapes])
+    data = rng.poisson(lines(np, x, *truth.T[..., None])).astype(float)
+    lower = np.array([0, *(0, 20, 0.03) * 8])
+    upper = np.array([200, *(5000, 80, 0.5) * 8], float)
+    return Model(lines, x, data, lower, upper, truth)
 
 
 def _diffusion(count, seed):
@@ -111,11 +155,40 @@ MODELS = {
         ((0, 0, 0.05) * 3, (3, 4, 1) * 3),
     ),
     "diffusion": _diffusion,
-    HELD_OUT: _simulated(
+    "doublet": _simulated(
         doublet,
         np.linspace(0, 4, 96),
         0.03,
         ((0.5, 0.5, 0.2, 0.3, 0.04, 0), (2, 2.5, 1, 0.9, 0.12, 0.3)),
         ((0, 0, 0, 0, 0.01, 0), (4, 4, 2, 1, 0.5, 1)),
+    ),
+    "frequency": _simulated(  # its range has 10,000 resolution cells
+        sinusoid,
+        NIGHTS,
+        0.3,
+        ((-1, 0.3, -1, 1.1), (1, 1, 1, 4.3)),
+        ((-5, -5, -5, 1), (5, 5, 5, 4.4)),
+    ),
+    "period and phase": _simulated(
+        by_period,
+        NIGHTS - NIGHTS[0],
+        0.3,
+        ((-1, 0.5, 0.26, -3), (1, 1.5, 0.9, 3)),
+        ((-5, 0, 0.25, -np.pi), (5, 5, 1, np.pi)),
+    ),
+    "two frequencies": _simulated(
+        two_tones,
+        np.sort(np.random.default_rng(2).uniform(0, 300, 80)),
+        0.2,
+        ((-1, *(0.4, 1.1, -3) * 2), (1, *(1.5, 3.9, 3) * 2)),
+        ((-5, *(0, 1, -np.pi) * 2), (5, *(5, 4, np.pi) * 2)),
+    ),
+    "eight lines": _spectra,
+    "chirp": _simulated(
+        chirp,
+        np.sort(np.random.default_rng(3).uniform(-10, 10, 120)),
+        0.2,
+        ((0.5, 1.5, -0.08, -3), (1.5, 9.5, 0.08, 3)),
+        ((0, 1, -0.1, -np.pi), (3, 10, 0.1, np.pi)),
     ),
 }

@@ -14,6 +14,8 @@ import warnings
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # there is a process for each core
 
+import fit_numpy
+import fit_periods
 import jax
 import jax.numpy as jnp
 import nist
@@ -28,8 +30,16 @@ FITS = 10_000
 VOXELS = 600
 TOLERANCE = 1e-4
 # The starts of the local solvers: enough for most fits, and enough for nearly all.
-STARTS = {"peaks": (8, 32), "wave": (4, 8), HELD_OUT: (8, 32), "spot": (2, 8), "diffusion": (2, 8)}
+STARTS = {"peaks": (8, 32), "wave": (4, 8), "doublet": (8, 32), "spot": (2, 8), "diffusion": (2, 8)}
 FEW_STARTS = (1, 2)
+# Models on which local solvers have no chance, and how many curves of each are fitted.
+HARD = {
+    "frequency": 300,
+    "period and phase": 300,
+    "two frequencies": 300,
+    "eight lines": 40,
+    "chirp": 300,
+}
 
 
 def squares(model, p, y):
@@ -146,6 +156,21 @@ def rows(name):
         yield label, count, f"{share:.2%}", *rates
 
 
+def hard_row(name):
+    count = HARD[name]
+    model = MODELS[name](count, 0)
+    goals = in_processes(goal, model, model.data, model.good_starts)
+    curve = functools.partial(model.curve, jnp)
+    options = {"bounds": (model.lower, model.upper), "progress": False}
+    solve = functools.partial(jm.curve_fit, curve, model.x, **options)
+    solve(model.data[:3], effort=0)
+    seconds, fit = timed(solve, model.data)
+    is_solved = fit.chi2 <= goals * (1 + TOLERANCE)
+    shares = (f"{np.mean(each):.1%}" for each in (is_solved, fit.success & ~is_solved))
+    label = name + ", held out" * (name in HELD_OUT)
+    return label, count, *shares, fit.nfev.mean(), count / seconds
+
+
 def nist_row(folder, name):
     data = nist.Dataset.read(folder, name)
 
@@ -202,13 +227,25 @@ print((1024 * int(peak) - data.nbytes - sum(array.nbytes for array in results)) 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="*", default=list(MODELS), choices=MODELS)
+    parser.add_argument("--periods", action="store_true", help="also beside Lomb-Scargle")
+    parser.add_argument("--stars", metavar="FILE", help="also a CSV of real light curves")
+    parser.add_argument("--numpy", action="store_true", help="also models written with NumPy")
     parser.add_argument("--nist", metavar="FOLDER", help="also fit NIST's .dat files")
     parser.add_argument("--costs", action="store_true", help="also the first call, and the memory")
     options = parser.parse_args()
     print(machine())
     header = ["contender", "fits timed", "solved", "solved a second", "with compilation"]
-    for name in options.models:
-        table(f"{FITS:,} fits: {name}" + " (held out)" * (name == HELD_OUT), header, rows(name))
+    for name in (name for name in options.models if name not in HARD):
+        table(f"{FITS:,} fits: {name}" + " (held out)" * (name in HELD_OUT), header, rows(name))
+    if hard := [name for name in options.models if name in HARD]:
+        header = ["model", "fits", "solved", "wrong with success", "evaluations", "fits a second"]
+        table("Many narrow minima", header, map(hard_row, hard))
+    if options.periods:
+        fit_periods.simulated()
+    if options.stars:
+        fit_periods.stars(options.stars)
+    if options.numpy:
+        fit_numpy.report()
     if options.nist:
         header = ["problem", "evaluations from start 1", "from start 2", "from bounds alone"]
         header += ["error of the values", "of the deviations"]

@@ -35,6 +35,7 @@ from jax_meabc.searches.search import Search
 from jax_meabc.solver.minima import Minima, minima
 from jax_meabc.solver.result import Front, Result, Status
 from jax_meabc.storage.checkpoint import load, save
+from jax_meabc.translation.from_numpy import from_numpy
 from jax_meabc.uncertainty.covariance import covariance
 
 __version__ = "0.1.0"
@@ -62,6 +63,7 @@ __all__ = [
     "curve_fit",
     "enable_fast_cpu_loops",
     "from_aux",
+    "from_numpy",
     "gabc",
     "hjabc",
     "host",

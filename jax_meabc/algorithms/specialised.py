@@ -8,15 +8,17 @@ from jax_meabc.searches.pareto.search import DEFAULT_WIDTH, ParetoBees
 
 
 def levenberg_marquardt(*, effort: ArrayLike = 1.0, sources: int = 2) -> Algorithm:
-    """Return Levenberg-Marquardt descents with restarts, for a JAX `least_squares` problem.
+    """Return Levenberg-Marquardt descents, scans and restarts, for a JAX `least_squares` problem.
 
     On small fits it is several times quicker than `meabc_plus`, and compiles sooner. A run ends by
-    itself once restarts have confirmed its best value, or have long failed to improve it.
+    itself once a scan of every variable has found nothing, and restarts have confirmed its best
+    value or have long failed to improve it.
 
     Args:
-        effort: A factor on the evidence that it needs before it ends.
-        sources: The first descents begin at this many points: those of `x0`, and then random ones.
-            Like any restart, all but the first are dropped if they promise too little.
+        effort: A factor on the evidence that the restarts need. With 0 there is only one descent.
+        sources: The first descent and the first restarts begin at this many points: those of `x0`,
+            and then random ones.
+            Any restart is dropped if it promises too little.
     """
     return Algorithm("levenberg_marquardt", (LevenbergMarquardt(effort),), sources)
 

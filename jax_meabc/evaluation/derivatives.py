@@ -1,11 +1,12 @@
 """First derivatives of a problem's functions by JAX, in whichever mode each function allows."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -13,6 +14,7 @@ from jax_meabc.backend import matmul_tn
 from jax_meabc.evaluation.host import Host
 from jax_meabc.evaluation.packers import MAX_GAUSS_NEWTON_DIM
 from jax_meabc.evaluation.task import Mode, Outputs, Task
+from jax_meabc.model.box import Box
 from jax_meabc.model.from_aux import FromAux
 from jax_meabc.model.problem import Function, as_tuple
 from jax_meabc.pytree import PyTree, replace
@@ -184,27 +186,46 @@ def linearize_vector(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
 
 
 def linearize_residuals(task: Task, x: Array) -> tuple[Array, Array]:
-    """Return a fit's residuals at a flat point, and a row of derivatives for each coordinate.
-
-    A small function of a few scalars is differentiated in one scalar at a time. JAX then skips the
-    terms that do not depend on it, and an infinite slope in another cannot spoil its row.
-    """
+    """Return a fit's residuals at a flat point, and a row of derivatives for each coordinate."""
     box = task.box
-    if box.dim > MAX_SEPARATE_SCALARS or any(box.shapes) or not task.is_small():
-        values, jac = linearize_vector(lambda x: task._residual_vector(box.unflatten(x)), x)
+    point, slopes = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
+    values, rows = linearize_in(task._residual_vector, box, point, range(box.dim), task.is_small())
+    return values, rows * slopes[:, None]
+
+
+def linearize_in(
+    fn: Callable[[PyTree], Array], box: Box, point: Array, indices: Sequence[int], is_small: bool
+) -> tuple[Array, Array]:
+    """Return a vector function of the user's variables, and its derivatives in some, as rows.
+
+    `point` is flat, and in the user's units. A small function of a few scalars is differentiated in
+    one scalar at a time. JAX then skips the terms that do not depend on it, and an infinite slope
+    in another cannot spoil its row.
+    """
+    if not indices:
+        values = fn(box.shaped(point))
+        return values, values[None][:0]
+    if len(indices) > MAX_SEPARATE_SCALARS or any(box.shapes) or not is_small:
+        source = np.arange(box.dim)
+        source[list(indices)] = box.dim + np.arange(len(indices))
+
+        def of_chosen(chosen: Array) -> Array:
+            is_whole = len(indices) == box.dim
+            return fn(box.shaped(chosen if is_whole else jnp.concatenate([point, chosen])[source]))
+
+        values, jac = linearize_vector(of_chosen, point[np.array(indices)])
         return values, jac.T
-    decoded, decode_derivatives = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
-    scalars = jnp.unstack(decoded)
+    scalars = jnp.unstack(point)
 
     def along(j: int, value: Array) -> Array:
         leaves = [*scalars[:j], value[0], *scalars[j + 1 :]]
-        return task._residual_vector(box.kinds.cast(box.structure.unflatten(leaves)))
+        return fn(box.kinds.cast(box.structure.unflatten(leaves)))
 
     rows = []
-    for j in range(box.dim):
-        values, jac = linearize_vector(functools.partial(along, j), decoded[j : j + 1])
+    for j in indices:
+        values, jac = linearize_vector(functools.partial(along, j), point[j : j + 1])
         rows.append(jac[:, 0])
-    return values, jnp.stack(rows) * decode_derivatives[:, None]
+    return values, jnp.stack(rows)
 
 
 def find_modes(task: Task, skips_objective: bool = False) -> tuple[Mode, ...]:

@@ -55,7 +55,7 @@ def fit_traced(call: Call) -> Estimate:
 def fit_in_blocks(
     call: Call, progress: bool | None, devices: Sequence[jax.Device] | None
 ) -> tuple[Estimate, BaseException | None]:
-    """Return the fits in NumPy, and any exception that ended them. Those not finished are NaN."""
+    """Return the fits in NumPy, and any exception that ended them. Those not begun are NaN."""
     batch_shape = call.data.batch_shape
     num_fits = math.prod(batch_shape)
     num_parameters = len(call.objective.parameters.names)
@@ -86,7 +86,7 @@ def fit_in_blocks(
 def _fit_block(
     call: Call, fits: range, options: runtime.Options, estimates: Estimate
 ) -> BaseException | None:
-    """Write the estimates of those of these fits that end, and return any error of the search."""
+    """Write the estimates of those of these fits that began, and return any error of the search."""
     data = call.data
     starts = call.starts
     if data.batch_shape:
@@ -94,18 +94,18 @@ def _fit_block(
         data = data.block(fits)
     rows, error = _search(call, data, starts, options)
 
-    is_finished = rows[1].status != Status.RUNNING
-    if not is_finished.any():
+    is_kept = (rows[1].status != Status.RUNNING) | np.isfinite(rows[1].x).all(axis=-1)
+    if not is_kept.any():
         return error
-    if not is_finished.all():
-        rows = jax.tree.map(lambda leaf: leaf[is_finished], rows)
+    if not is_kept.all():
+        rows = jax.tree.map(lambda leaf: leaf[is_kept], rows)
     try:
         found = _estimate(call, rows)
     except KeyboardInterrupt as interrupt:  # the searches were the costly part, so finish them off
         found = _estimate(call, rows)
         error = interrupt
     for column, new in zip(estimates, found, strict=True):
-        column[np.array(fits)[is_finished]] = new
+        column[np.array(fits)[is_kept]] = new
     return error
 
 
@@ -124,6 +124,7 @@ def _search(
 
     xp = array_module(result, has_points)
     x = xp.stack(list(result.x.values()), axis=-1)
+    x = xp.where(((result.nfev > 0) & (result.fun < np.inf))[..., None], x, np.nan)
     status = xp.where(has_points, result.status, np.int32(Status.NO_DATA))
     outcome = Outcome(x, status, xp.asarray(result.nfev))
     return merge_batch_axes((observations, outcome), data.batch_shape), error

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -19,11 +20,11 @@ from jax_meabc.fitting.data import Data
 from jax_meabc.fitting.estimate import Estimate
 from jax_meabc.fitting.fit import Fit
 from jax_meabc.fitting.inputs import check_values, gather_data
-from jax_meabc.fitting.losses import checked_loss
+from jax_meabc.fitting.losses import Squares, checked_loss
 from jax_meabc.fitting.missing_x import check_missing_x
 from jax_meabc.fitting.model import MISTRACED, Model, bind_model, keeps_meaning, try_plain_call
 from jax_meabc.fitting.numpy_model import plain_call
-from jax_meabc.fitting.objective import Objective
+from jax_meabc.fitting.objective import Objective, Reweighting
 from jax_meabc.fitting.parameters import (
     BoundsLike,
     FitParameters,
@@ -43,10 +44,11 @@ from jax_meabc.solver import keys
 from jax_meabc.solver.job import Job
 from jax_meabc.solver.traced_job import trace_job
 
-DEFAULT_MAX_EVALS = 100_000  # chosen: fits end by themselves long before
+DEFAULT_MAX_EVALS = 1_000_000  # chosen: enough to scan about 300,000 resolution cells
 MIN_EVALS = 3  # the two sources, and one Jacobian
 NUM_CHECKS = 2  # of a trace: at a typical point, and at a random one, since the first may be 0
-NUM_PROBES = 4  # likewise, of what a missing x does
+NUM_CHECKED_ANSWERS = 8
+NUM_PROBES = 4  # points at which to learn what a missing x does
 
 
 def curve_fit(
@@ -70,13 +72,13 @@ def curve_fit(
 ) -> Any:
     """Fit a model to one curve, or to each of a batch. No starting values are needed.
 
-    Each fit makes Levenberg-Marquardt descents from many starts, until they agree or stop
-    improving. That is a heuristic, and no proof of the best fit. This works under `jit`, `vmap` and
-    `grad`. docs/fits.md has the details.
+    Each fit makes Levenberg-Marquardt descents: from the dips of a scan of each parameter over its
+    bounds, and then from restarts, until those agree or stop improving. That is no proof of the
+    best fit. This works under `jit`, `vmap` and `grad`. docs/fits.md has the details.
 
     Args:
-        f: The model, `f(x, a, b, ...)`, whose argument names are those of the parameters. Written
-            with `jax.numpy` it is compiled. A NumPy model works too, far more slowly.
+        f: The model, `f(x, a, b, ...)`, whose argument names are those of the parameters. It may be
+            written with `jax.numpy` or NumPy. One that cannot be compiled is far slower.
         xdata: What the model takes as x. A tuple holds several predictors. In a batch, an array of
             `ydata`'s own shape has a row for each fit.
         ydata: The curves, with their points on the last axis, or on the one that `xdata` names.
@@ -93,8 +95,9 @@ def curve_fit(
             "poisson" for counts.
         f_scale: The residual, in units of `sigma`, at which a robust loss sets in.
         rng: A seed, a JAX key or a NumPy generator, for the starts.
-        max_evals: The most evaluations for each fit; 100,000 by default.
-        effort: A factor on the evidence that each fit needs before it stops.
+        max_evals: The most evaluations for each fit, with the points of its scans; 1,000,000 by
+            default. With fewer, a fit may succeed although its scans were cut short.
+        effort: A factor on the evidence that the restarts need. With 0 there is only one descent.
         progress: Whether to show a bar. By default one appears on long work.
         dtype: float32 or float64. The default is float64, or under a JAX transformation the data's.
         devices: Those to search on, by default all. The first also estimates the errors.
@@ -105,7 +108,7 @@ def curve_fit(
         A `Fit`, which unpacks as `popt, pcov`.
 
     Raises:
-        Interrupted: On Ctrl-C. Its `result` is a `Fit` with those that were finished.
+        Interrupted: On Ctrl-C. Its `result` is a `Fit` with what was found so far.
 
     Examples:
         >>> def line(x, slope, offset):
@@ -121,7 +124,7 @@ def curve_fit(
         max_evals = scipy.max_evals or DEFAULT_MAX_EVALS
     max_evals = checks.count("max_evals", max_evals, MIN_EVALS)
     root = keys.root(resolve_seed(rng, None))
-    algorithm = levenberg_marquardt(effort=effort)
+    recipe = levenberg_marquardt(effort=effort)
 
     def check_call(f: Callable[..., Leaf], dtype: np.dtype) -> Call:
         checked = checked_loss(loss, f_scale, dtype)
@@ -145,7 +148,7 @@ def curve_fit(
             checks=trials[:NUM_CHECKS],
         )
         _check_model(model, data)
-        if model.obstacle is not None and is_stated and given.ndim > 1:
+        if is_stated and (model.is_translated or (model.obstacle is not None and given.ndim > 1)):
             _try_each_start(model, parameters, data, starts)
         data = replace(data, x=replace(data.x, skeleton=model.predictors.skeleton))
         plain = functools.partial(try_plain_call, model.function, parameters)
@@ -161,7 +164,12 @@ def curve_fit(
             args=data.first_fit().observe(checked, sorts, dtype)[0],
             least_squares=True,
         )
-        job = trace_job(Job.of(problem, algorithm))
+        search = replace(
+            recipe.phases[0],
+            proxy=None if isinstance(checked, Squares) else Reweighting(objective),
+            must_scan=array_module(max_evals).asarray(max_evals >= DEFAULT_MAX_EVALS),
+        )
+        job = trace_job(Job.of(problem, replace(recipe, phases=(search,))))
         return Call(job, model, objective, data, sorts, starts, root, job.budget(max_evals))
 
     inputs = (xdata, ydata, p0, sigma, bounds, f_scale, root, max_evals, effort)
@@ -171,7 +179,7 @@ def curve_fit(
             call = check_call(f, precision)
             if not is_traced(call.objective):  # under `grad`, the model may close over a tracer
                 estimates, error = fit_in_blocks(call, progress, devices)
-                if error is None and not _keeps_meaning_at_answer(call, estimates):
+                if error is None and not _keeps_meaning_at_answers(call, estimates):
                     _warn_of_python_calls(f, MISTRACED, stacklevel=3)
                     call = check_call(host(f, on_error="skip"), precision)
                     estimates, error = fit_in_blocks(call, progress, devices)
@@ -227,22 +235,29 @@ def _check_size(data: Data, parameters: FitParameters) -> None:
 
 
 def _try_each_start(model: Model, parameters: FitParameters, data: Data, starts: AnyArray) -> None:
-    """Call a Python model at each fit's own start, where an error is not to be skipped."""
+    """Call a NumPy model at each fit's own start, where an error is not to be skipped.
+
+    Of a translated one only the first is tried, since all would take longer than the fits.
+    """
     if not is_traced(data, parameters):
-        for index in np.ndindex(data.batch_shape):
+        indices = np.ndindex(data.batch_shape)
+        for index in itertools.islice(indices, 1 if model.is_translated else None):
             own = data.select(index).finite_predictors(starts.dtype).own
             plain_call(model.function, parameters, starts[index], model.predictors.with_own(own))
 
 
-def _keeps_meaning_at_answer(call: Call, estimates: Estimate) -> bool:
-    """Check the model's trace at the first fit that succeeded."""
-    if not np.any(estimates.success):
-        return True
-    index = np.unravel_index(np.argmax(estimates.success), call.data.batch_shape)
+def _keeps_meaning_at_answers(call: Call, estimates: Estimate) -> bool:
+    """Check the model's trace at some of the answers, which are spread over the batch."""
     parameters = call.objective.parameters
-    own = call.data.select(index).finite_predictors(call.starts.dtype).own
-    model = call.model._replace(predictors=call.model.predictors.with_own(own))
-    return keeps_meaning(model, parameters, np.asarray(estimates.popt[index][parameters.free]))
+
+    def keeps_meaning_at(number: int) -> bool:
+        index = np.unravel_index(number, call.data.batch_shape)
+        own = call.data.select(index).finite_predictors(call.starts.dtype).own
+        model = call.model._replace(predictors=call.model.predictors.with_own(own))
+        return keeps_meaning(model, parameters, np.asarray(estimates.popt[index][parameters.free]))
+
+    answered = np.flatnonzero(np.isfinite(estimates.chi2))
+    return all(map(keeps_meaning_at, answered[:: len(answered) // NUM_CHECKED_ANSWERS + 1]))
 
 
 def _check_model(model: Model, data: Data) -> None:
@@ -270,8 +285,8 @@ def _check_model(model: Model, data: Data) -> None:
 def _warn_of_python_calls(f: Callable[..., Leaf], obstacle: str, stacklevel: int) -> None:
     warnings.warn(
         f"{obstacle.format(name=function_name(f, 'the model'))}, so it is called from Python, "
-        "which is far slower. To make it fast, write it with jax.numpy in place of numpy or math, "
-        "and jnp.where in place of `if`. To keep it as it is, pass "
+        "which is far slower. To make it fast, write it with jax.numpy, or with what "
+        "jax_meabc.from_numpy can translate. To keep it as it is, pass "
         'jax_meabc.host(f, on_error="skip")',
         stacklevel=stacklevel,
     )

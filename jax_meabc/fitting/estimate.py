@@ -20,6 +20,7 @@ from jax_meabc.solver.result import Status
 from jax_meabc.uncertainty.matrix import fill_variables
 
 SELF_STOPPED = (Status.AGREED, Status.PATIENCE, Status.EXACT)
+ENDED_AT_A_POINT = (Status.BUDGET, Status.UNBOUNDED, Status.UNFINISHED, Status.FLAT)
 
 # These are chosen.
 MAX_UNFINISHED_CHI2 = 0.01  # a fit that its budget cut short succeeds this near to a minimum
@@ -45,7 +46,7 @@ class Estimate(NamedTuple):
 class Outcome(NamedTuple):
     """How the search of one fit ended."""
 
-    x: Leaf  # the free parameters
+    x: Leaf  # the free parameters, or NaN if no point has had a value
     status: Leaf
     nfev: Leaf
 
@@ -62,7 +63,8 @@ def estimate(
     lower, upper = parameters.free_bounds
     status = outcome.status
     has_stopped = jnp.isin(status, np.array(SELF_STOPPED, np.int32))
-    has_point = has_stopped | (status == Status.BUDGET) | (status == Status.UNBOUNDED)
+    has_point = has_stopped | jnp.isin(status, np.array(ENDED_AT_A_POINT, np.int32))
+    has_point |= (status == Status.RUNNING) & jnp.isfinite(outcome.x).all()
     x = jnp.where(has_point, outcome.x, jnp.clip(1, lower, upper))
     has_stalled = jnp.bool_(False)
     if is_thorough:

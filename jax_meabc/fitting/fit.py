@@ -33,7 +33,7 @@ from jax_meabc.uncertainty.passes import Estimator, estimate_rows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FIT_MESSAGES = MESSAGES | {Status.PATIENCE: "many more restarts found nothing better"}
+FIT_MESSAGES = MESSAGES | {Status.PATIENCE: "the search found nothing better"}
 _OWN_X: Any = object()  # None is a valid x
 
 
@@ -53,7 +53,7 @@ class Fit:
         success: Whether the fit ended at a minimum.
         status: A `Status` code, which says why the search ended. `message` puts it in words.
         at_bound: Like `popt`, whether each free parameter is on a bound. Its error then misleads.
-        nfev: The evaluations of the model, nearly all with its Jacobian.
+        nfev: The evaluations of the model: with its Jacobian, or as points of a scan.
     """
 
     popt: AnyArray

@@ -28,6 +28,9 @@ ROBUST: dict[str, tuple[Elementwise, Elementwise]] = {
     "arctan": (lambda z: jnp.arctan(z) / z, lambda z: (1 - 3 * z**2) / (1 + z**2) ** 2),
 }
 
+# The usual scale of Cauchy's weights is 2.385 σ, and the geometric mean of normal |d| is 0.53 σ.
+CAUCHY_SCALE = 2.385 / 0.53
+
 # (t − log(1 + t)) / t² = ½ − t / 3 + t² / 4 − …, which is used where the left side would cancel.
 SERIES_RADIUS = 0.05
 SERIES_TERMS = 12  # enough for float64 within that radius
@@ -45,6 +48,10 @@ class Squares:
 
     def information(self, errors: Array, fitted: Array) -> Array:
         """Return each point's weight in the information matrix."""
+        return jnp.ones_like(errors)
+
+    def scan_weights(self, errors: Array, y: Array) -> Array:
+        """Return the factors on d with which squares stand in for the loss during a scan."""
         return jnp.ones_like(errors)
 
 
@@ -66,6 +73,17 @@ class Robust:
         """Return the loss's curvature in d, or ε where that is not positive, as SciPy does."""
         _, curvature = ROBUST[self.name]
         return jnp.maximum(curvature((errors / self.scale) ** 2), jnp.finfo(errors.dtype).eps)
+
+    def scan_weights(self, errors: Array, y: Array) -> Array:
+        """Return Cauchy's weights for the best fit's `errors`, at no less than their typical size.
+
+        At the scale C alone, a wrong fit would give weight only to the points that it passes.
+        """
+        is_used = (errors != 0) & jnp.isfinite(errors)
+        logs = jnp.log(abs(jnp.where(is_used, errors, 1)))
+        geometric_mean = jnp.exp(logs.sum() / jnp.maximum(is_used.sum(dtype=logs.dtype), 1))
+        scale = jnp.maximum(CAUCHY_SCALE * geometric_mean, self.scale)
+        return jnp.where(is_used, (1 + (errors / scale) ** 2) ** -0.5, 1)
 
 
 @node
@@ -91,6 +109,10 @@ class Poisson:
     def information(self, errors: Array, fitted: Array) -> Array:
         """Return 1 / μ, which gives the Fisher information."""
         return 1 / jnp.maximum(fitted, jnp.finfo(fitted.dtype).tiny ** 0.5)
+
+    def scan_weights(self, errors: Array, y: Array) -> Array:
+        """Return 1 / √y, which gives Neyman's χ². No count weighs more than 1 does."""
+        return jnp.maximum(y, 1) ** -0.5
 
 
 Loss = Squares | Robust | Poisson

@@ -21,21 +21,20 @@ from jax_meabc.runtime.program import stored_jit
 from jax_meabc.tracing.plain_calls import agrees_with_plain_call
 from jax_meabc.tracing.traced_function import TracedFunction
 from jax_meabc.tracing.traced_problem import as_pytree
+from jax_meabc.translation.counterparts import TranslationError
+from jax_meabc.translation.from_numpy import Translation, from_numpy
 
 Curve = Callable[[list[Array], list[Array]], Array]  # of the free parameters and own predictors
 
 UNTRACEABLE = "JAX cannot trace {name}"
-MISTRACED = (
-    "JAX's trace of {name} gives other values than a plain call, as when an array is changed "
-    "through a view"
-)
+MISTRACED = "JAX's trace of {name} gives other values than a plain call"
 
 
 class Model(NamedTuple):
     """The model, bound to the shared predictors and the fixed parameters.
 
     Attributes:
-        function: The user's function, within `host` if it runs in Python.
+        function: The user's function, within `host` if it runs in Python, or `from_numpy`.
         predictors: Those of one fit, in the form in which the function takes them.
         curve: A callable PyTree, by which compiled programs are found.
         output: The shape and dtype of its values.
@@ -48,6 +47,11 @@ class Model(NamedTuple):
     output: jax.ShapeDtypeStruct
     obstacle: str | None = None
 
+    @property
+    def is_translated(self) -> bool:
+        """Whether the function is NumPy code within `from_numpy`."""
+        return isinstance(self.function, Translation)
+
 
 def bind_model(
     f: Callable[..., Leaf],
@@ -58,8 +62,9 @@ def bind_model(
 ) -> Model:
     """Return the model for `predictors`, in the first of their forms that it accepts.
 
-    It is compiled if JAX can trace it, and the trace agrees with a plain call at each of the free
-    parameters in `checks`. Otherwise it must work at one of the `trials`.
+    It is compiled if JAX can trace it, as it is or through `from_numpy`, and the trace agrees with
+    a plain call at each of the free parameters in `checks`. Otherwise it must work at one of the
+    `trials`.
     """
     *others, last = predictors.forms()
     try:
@@ -89,26 +94,31 @@ def _bind(
         return Model(function, predictors, curve, output)
 
     def compiled(
-        convert: Callable[[AnyArray], AnyArray], free: list[Array], own: list[Array]
+        fn: Callable[..., Leaf],
+        convert: Callable[[AnyArray], AnyArray],
+        free: list[Array],
+        own: list[Array],
     ) -> Array:
         x = predictors.skeleton.fill(list(map(convert, predictors.with_own(own).arrays)))
-        return jnp.asarray(as_floats(jnp.asarray(f(x, *parameters.complete(free))), dtype))
+        return jnp.asarray(as_floats(jnp.asarray(fn(x, *parameters.complete(free))), dtype))
+
+    def copy(array: AnyArray) -> AnyArray:
+        return array_module(array).array(array)
 
     obstacle = None
     cause = None
     if not isinstance(f, Host):
         # With x in NumPy, whatever the model does to x alone is done once, even by NumPy itself.
-        for convert in (lambda array: array_module(array).array(array), jnp.asarray):
+        for fn, convert in ((f, copy), (f, jnp.asarray), (from_numpy(f), copy)):
             try:
-                model = traced(f, functools.partial(compiled, convert))
+                model = traced(fn, functools.partial(compiled, fn, convert))
             except Exception as error:  # a bug of the user's is raised again by the trial below
-                obstacle = UNTRACEABLE
+                obstacle = obstacle if obstacle == MISTRACED else _describe_obstacle(error)
                 cause = error
                 continue
             if all(keeps_meaning(model, parameters, point) for point in checks):
                 return model
             obstacle = MISTRACED
-            break
         f = host(f, on_error="skip")  # a restart may stray where the model is not defined
 
     try:
@@ -116,6 +126,13 @@ def _bind(
     except Exception as error:
         raise error from cause
     return traced(f, curve)._replace(obstacle=obstacle)
+
+
+def _describe_obstacle(error: Exception) -> str:
+    if not isinstance(error, TranslationError):
+        return UNTRACEABLE
+    what = error.what.replace("{", "{{").replace("}", "}}")
+    return f"{UNTRACEABLE}, because of {what}"
 
 
 def keeps_meaning(model: Model, parameters: FitParameters, point: np.ndarray) -> bool:
@@ -127,10 +144,15 @@ def keeps_meaning(model: Model, parameters: FitParameters, point: np.ndarray) ->
     plain = try_plain_call(model.function, parameters, point, predictors)
     if plain is None:
         return True
+
+    def evaluate(point: np.ndarray) -> Array:
+        return _evaluate(model.curve, point, predictors.own)
+
     with jax.core.eval_context():
-        return agrees_with_plain_call(
-            lambda point: _evaluate(model.curve, point, predictors.own), point, plain
-        )
+        # A counterpart in JAX may have a smaller domain than SciPy's function.
+        if model.is_translated and np.any(np.isnan(evaluate(point)) & np.isfinite(plain)):
+            return False
+        return agrees_with_plain_call(evaluate, point, plain)
 
 
 @stored_jit

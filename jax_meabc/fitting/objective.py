@@ -1,6 +1,6 @@
 """The model, the loss and the data of one fit, put together."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jax_meabc.fitting.losses import Loss
 from jax_meabc.fitting.model import Curve
 from jax_meabc.fitting.parameters import FitParameters
 from jax_meabc.pytree import node, static
+from jax_meabc.searches.roles import LossProxy
 
 
 @node
@@ -40,3 +41,20 @@ class Objective:
     def residuals(self, free: dict[int, Array], observations: Observations) -> Array:
         """Return what the search minimises the squares of."""
         return observations.residuals(self.fitted(free.values(), observations), self.loss)
+
+
+@node
+class Reweighting(LossProxy):
+    """Weighted least squares in place of the objective's loss, for the scans of its search."""
+
+    objective: Objective
+
+    def __call__(
+        self, best: dict[int, Array], observations: Observations
+    ) -> Callable[[dict[int, Array]], Array]:
+        def errors(free: dict[int, Array]) -> Array:
+            fitted = self.objective.fitted(free.values(), observations)
+            return observations.standardise(fitted - observations.y)
+
+        weights = self.objective.loss.scan_weights(errors(best), observations.y)
+        return lambda free: weights * errors(free)

@@ -1,6 +1,7 @@
 """The figures of `Fit.plot`."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import jax
@@ -18,7 +19,8 @@ except ImportError as error:
 if TYPE_CHECKING:
     from jax_meabc.fitting.fit import Fit
 
-CURVE_POINTS = 400
+GRID_SIZES = (400, 6400, 102_400)  # a curve gets the first that resolves it
+MAX_DRAWING_ERROR = 0.02  # of the curve's range, at the data's points
 LOG_AXIS_RANGE = 100  # x gets a log axis if it spans this ratio, and lies mostly at the low end
 MAX_COLUMNS = 4
 COLOUR_PERCENTILES = (1, 99)  # so that a few wild fits do not flatten a map
@@ -49,8 +51,8 @@ def _draw_one(fit: "Fit") -> Figure:
         low, middle, high = np.nanpercentile(positions, (0, 50, 100))
         is_log = low > 0 and high > LOG_AXIS_RANGE * low and middle < high / 10
         main.set_xscale("log" if is_log else "linear")
-        grid = (np.geomspace if is_log else np.linspace)(low, high, CURVE_POINTS)
-        grid, curve, band = _on_grid(fit, grid) or (positions, curve, band)
+        grids = ((np.geomspace if is_log else np.linspace)(low, high, n) for n in GRID_SIZES)
+        grid, curve, band = _on_grid(fit, grids, positions, fitted) or (positions, curve, band)
     order = np.argsort(grid)
 
     parts = (
@@ -84,13 +86,22 @@ def _draw_one(fit: "Fit") -> Figure:
     return figure
 
 
-def _on_grid(fit: "Fit", grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple] | None:
-    """Return a smooth curve and its band, or None if the model works only at its own points."""
-    try:
-        x = fit._data.x.skeleton.structure.unflatten([grid])
-        curve = np.broadcast_to(fit.predict(x), grid.shape)
-    except Exception:  # it may need the very object that it was given
-        return None
+def _on_grid(
+    fit: "Fit", grids: Iterable[np.ndarray], positions: np.ndarray, fitted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, tuple] | None:
+    """Return a smooth curve and its band, or None if the model works only at its own points.
+
+    The grid is the first whose line passes through the `fitted` values, or else the last.
+    """
+    for grid in grids:
+        try:
+            x = fit._data.x.skeleton.structure.unflatten([grid])
+            curve = np.broadcast_to(fit.predict(x), grid.shape)
+        except Exception:  # it may need the very object that it was given
+            return None
+        errors = abs(np.interp(positions, grid, curve) - fitted)
+        if not np.any(errors > MAX_DRAWING_ERROR * np.ptp(np.nan_to_num(fitted.real))):
+            break
     return grid, curve, fit.band(x)
 
 

@@ -18,12 +18,25 @@ MIN_SHOWN_CORRELATION = 0.5
 MAX_SHOWN_CORRELATIONS = 6
 MAX_DIGITS = 10  # of a value, however small its error
 PERCENTILES = (5, 50, 95)
+IMPLAUSIBLE_PROBABILITY = 1e-4  # chosen: of a χ² at least as large
 
 
 def describe(fit: "Fit") -> str:
     """Return the report of one fit, or the summary of a batch."""
     lines = _describe_batch(fit) if np.ndim(fit.chi2) else _describe_one(fit)
-    return "\n".join([*lines, *_describe_units(fit)])
+    return "\n".join([*lines, *_describe_misfit(fit), *_describe_units(fit)])
+
+
+def _describe_misfit(fit: "Fit") -> list[str]:
+    """Say where χ² is too large for noise that is known."""
+    if not fit._is_absolute:
+        return []
+    from scipy.special import chdtrc  # only now, because it is slow to import
+
+    count = np.count_nonzero((fit.dof > 0) & (chdtrc(fit.dof, fit.chi2) < IMPLAUSIBLE_PROBABILITY))
+    where = f" in {count:,} of the fits" if np.ndim(fit.chi2) else ""
+    text = f"chi2 is implausibly large{where}: the model, the noise or the minimum may be wrong"
+    return [text] if count else []
 
 
 def _describe_units(fit: "Fit") -> list[str]:

@@ -44,11 +44,13 @@ def finished_bar(
     bars: list[tqdm] = []
 
     def show(first: int, results: ResultBuffer) -> None:
-        if is_shown is False or (is_shown is None and total == 1):
+        if is_shown is False:
             return
         if not bars:  # only now, so that compiling does not count as long work
             delay = 0 if is_shown else DELAY_SECONDS
-            bars.append(tqdm(total=total, unit=unit, delay=delay, dynamic_ncols=True))
+            bars.append(tqdm(total=total, unit=unit, delay=delay, miniters=0, dynamic_ncols=True))
+        if total == 1:  # whose count shows nothing until the end
+            bars[0].set_postfix_str(f"{results.rows.nfev.sum():,} evals", refresh=False)
         bars[0].update(first + np.count_nonzero(results.rows.status != Status.RUNNING) - bars[0].n)
 
     try:

@@ -1,6 +1,7 @@
 """What only some searches do. The solver and a portfolio know each role by its class."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -10,6 +11,7 @@ from jax_meabc.colony import Colony
 from jax_meabc.evaluation.points import Points
 from jax_meabc.evaluation.task import Outputs, Task
 from jax_meabc.phases.phase import Phase, parts
+from jax_meabc.pytree import PyTree
 from jax_meabc.searches.blocks import block_size
 from jax_meabc.searches.random_bits import RandomBits
 
@@ -21,6 +23,9 @@ class Report(NamedTuple):
     is_exact: Array | None = None  # whether no better value is possible
     has_agreed: Array | None = None  # whether its restarts agree
     patience: Array | None = None  # the cycles that it would wait for an improvement
+    next_cost: Array | None = None  # the evaluations of its next cycle
+    is_unfinished: Array | None = None  # whether the run is a failure if its budget ends now
+    is_flat: Array | None = None  # whether no variable has had any effect
 
 
 class ReportingState(abc.ABC):
@@ -56,6 +61,17 @@ class FrontSearch(abc.ABC):
     @abc.abstractmethod
     def _find_front(self, colony: Colony, x: Array, outputs: Outputs, is_done: Array) -> FoundFront:
         """Return its front, as if it had also been told the points `x` that are done."""
+
+
+class LossProxy(abc.ABC):
+    """Weighted least squares that a fit's scans minimise in place of another loss.
+
+    It is a PyTree within an algorithm, but its leaves are a model's data, and no settings.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, best: PyTree, args: PyTree) -> Callable[[PyTree], Array]:
+        """Return the function from a point to its residuals, with weights that suit `best`."""
 
 
 class Differentiator:

@@ -20,7 +20,7 @@ from jax_meabc.model.problem import Function, Problem
 from jax_meabc.phases.phase import parts
 from jax_meabc.pytree import AnyArray, PyTree, array_module, node, replace, static
 from jax_meabc.searches.agreement import NUM_INITIAL_STARTS
-from jax_meabc.searches.roles import FrontSearch, autodiff_settings, uses_autodiff
+from jax_meabc.searches.roles import FrontSearch, LossProxy, autodiff_settings, uses_autodiff
 from jax_meabc.searches.search import Search
 from jax_meabc.searches.traits import Traits, traits_within
 from jax_meabc.tracing.traced_problem import anonymous, calls_host, functions
@@ -66,7 +66,7 @@ class Job:
         _check_objectives(problem, algorithm, patience)
         patience = checks.MAX_EVALS if patience is None else checks.count("patience", patience, 1)
         cast = functools.partial(_cast_setting, problem.dtype)
-        return cls(problem, jax.tree.map(cast, algorithm), cast(patience))
+        return cls(problem, jax.tree.map(cast, algorithm, is_leaf=_is_proxy), cast(patience))
 
     @classmethod
     def continuing(
@@ -203,8 +203,9 @@ class Job:
     def is_valid(self, budget: Array) -> Array:
         """Return whether the values that were traced, and so could not be checked, are usable."""
         valid = self.task.box.is_valid() & (budget >= self.algorithm.sources)
-        for setting in jax.tree.leaves((self.algorithm, self.problem.tolerance)):
-            valid &= jnp.isfinite(setting).all()
+        for setting in jax.tree.leaves((self.algorithm, self.problem.tolerance), _is_proxy):
+            if not _is_proxy(setting):
+                valid &= jnp.isfinite(setting).all()
         return valid if self.problem.target is None else valid & ~jnp.isnan(self.problem.target)
 
 
@@ -281,8 +282,14 @@ def _default_algorithm(recipe: Callable[[], Algorithm]) -> Algorithm:
     return recipe()
 
 
-def _cast_setting(dtype: np.dtype, value: ArrayLike) -> Array:
+def _is_proxy(part: object) -> bool:
+    return isinstance(part, LossProxy)
+
+
+def _cast_setting(dtype: np.dtype, value: PyTree) -> PyTree:
     """Cast a float to `dtype` and an integer to int32, so that its type never compiles anew."""
+    if _is_proxy(value):
+        return value
     array = array_module(value).asarray(value)
     if array.dtype == bool:
         return array

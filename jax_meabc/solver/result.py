@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     NO_DATA = 11
     STALLED = 12
     UNCERTAIN = 13
+    UNFINISHED = 14
+    FLAT = 15
 
 
 MESSAGES = {
@@ -57,6 +59,8 @@ MESSAGES = {
     Status.NO_DATA: "did not start: there are fewer finite points than free parameters",
     Status.STALLED: "stalled short of a minimum; centre x, and bring the data near 1 in size",
     Status.UNCERTAIN: "the samples do not show that x meets its noisy constraints on average",
+    Status.UNFINISHED: "used up max_evals before its scans ended; narrow the bounds, or raise it",
+    Status.FLAT: "no parameter had an effect at any point tried; give bounds or a better start",
 }
 
 

@@ -5,6 +5,7 @@ import operator
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jax_meabc.colony import RECOMMENDATION, Colony, feasible_value
 from jax_meabc.phases.phase import parts
@@ -15,9 +16,14 @@ from jax_meabc.solver.job import Job
 from jax_meabc.solver.rounds import pending_block
 
 
+def is_reported(colony: Colony, flag: str) -> Array:
+    """Return whether this field of any search's `Report` is true."""
+    return functools.reduce(operator.or_, reported(colony, flag), jnp.bool_(False))
+
+
 def is_exact(colony: Colony) -> Array:
     """Return whether a phase has found the best value to be the least possible."""
-    return functools.reduce(operator.or_, reported(colony, "is_exact"), jnp.bool_(False))
+    return is_reported(colony, "is_exact")
 
 
 def is_out_of_patience(job: Job, colony: Colony) -> Array:
@@ -40,7 +46,7 @@ def restarts_agree(job: Job, colony: Colony) -> Array:
     """Return whether they do by the job's `searches.agreement`, or else by a phase's own rule."""
     rule = None if job.agreement is None else pending_block(colony).agreement
     if rule is None:
-        return functools.reduce(operator.or_, reported(colony, "has_agreed"), jnp.bool_(False))
+        return is_reported(colony, "has_agreed")
     context = Context(colony, job.task)
     are_settled = jnp.bool_(True)
     for part in parts(job.algorithm.phases):
@@ -53,7 +59,8 @@ def restarts_agree(job: Job, colony: Colony) -> Array:
 def is_running(job: Job, colony: Colony) -> Array:
     """Return whether no test has ended the run."""
     # A cycle must be paid for whole, but a round can be cut short.
-    min_evals = job.algorithm.cost if job.algorithm.search is None else 1
+    min_evals: ArrayLike = job.algorithm.cost if job.algorithm.search is None else 1
+    min_evals = functools.reduce(jnp.maximum, reported(colony, "next_cost"), min_evals)
     can_pay = colony.budget - colony.nfev >= min_evals
     is_done = has_reached_target(job, colony) | is_exact(colony) | restarts_agree(job, colony)
     return can_pay & ~is_out_of_patience(job, colony) & ~is_done

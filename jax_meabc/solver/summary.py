@@ -22,6 +22,7 @@ from jax_meabc.solver.stopping import (
     has_reached_target,
     is_exact,
     is_out_of_patience,
+    is_reported,
     is_running,
     restarts_agree,
 )
@@ -73,15 +74,17 @@ def summarise(job: Job, colony: Colony) -> Result:
         Status.UNBOUNDED: is_unbounded,
         Status.TARGET: at_target,
         Status.EXACT: is_exact(colony),
+        Status.FLAT: is_reported(colony, "is_flat"),
         Status.AGREED: restarts_agree(job, colony),
         Status.PATIENCE: is_out_of_patience(job, colony),
+        Status.UNFINISHED: is_reported(colony, "is_unfinished"),
     }
     status = jnp.int32(Status.BUDGET)
     for code, holds in reversed(conditions.items()):
         status = jnp.where(holds, jnp.int32(code), status)
 
     is_usable = (best.value < jnp.inf) & ~is_unbounded & (violation == 0) & (colony.nfev > 0)
-    is_usable &= ~is_uncertain
+    is_usable &= ~is_uncertain & (status != Status.FLAT) & (status != Status.UNFINISHED)
     return Result(
         x=x,
         fun=fun,

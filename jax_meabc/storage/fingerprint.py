@@ -18,6 +18,7 @@ from jax_meabc.evaluation.task import Task
 from jax_meabc.model.problem import Problem
 from jax_meabc.pytree import PyTree, as_numpy
 from jax_meabc.searches.descent.search import Newton
+from jax_meabc.searches.fit.multistart import LevenbergMarquardt
 from jax_meabc.searches.portfolio import Portfolio
 from jax_meabc.searches.search import Search
 from jax_meabc.solver.job import Job
@@ -84,6 +85,8 @@ def settings_of(settings: object) -> PyTree:
             del fields["autodiff"]
         if isinstance(settings, Portfolio) and not settings.common_keys:  # nor format 3 this
             del fields["common_keys"]
+        if isinstance(settings, LevenbergMarquardt):  # nor these, which only `curve_fit` sets
+            del fields["proxy"], fields["must_scan"]
         return {"kind": stored_class_name(settings)} | fields
     if isinstance(settings, tuple | list):
         return [settings_of(item) for item in settings]

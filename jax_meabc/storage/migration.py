@@ -42,11 +42,13 @@ RESTARTABLE = {
 DROPPED_IN_4 = (
     *("Portfolio.rates", "Portfolio.turn_evals", "Portfolio.best_before."),
     *(f"strategy.schedule.{name}" for name in ("largest", "local", "balance")),
+    *("LevenbergMarquardt.patience", "LevenbergMarquardt.evidence.is_disputed"),
 )
 ADDED_IN_4 = (  # each of these takes its initial value
     *("Portfolio.", "pending.num_given", "pending.outputs."),
     *("strategy.noise.", "race.difference_variance", "ParetoBees.repairs."),
     *("multistart.num_fruitless", "multistart.has_returned", "multistart.source.is_coarse"),
+    *(f"LevenbergMarquardt.{name}" for name in ("scan.", "is_", "has_waited", "evidence.found_at")),
 )
 
 # For formats 1 and 2, likewise.

@@ -28,6 +28,10 @@ def numpy_model(t, height, rate, base):
     return decay(t, height, rate, base, np)
 
 
+def python_model(t, height, rate, base):
+    return numpy_model(t, height, rate, base) if rate >= 0 else t * np.nan
+
+
 def line(x, slope, offset):
     return slope * x + offset
 
@@ -362,15 +366,24 @@ def test_frequencies_are_found_without_starts(order):
     assert np.mean(fit.chi2 <= ((y - clean) ** 2).sum(axis=1)) >= 0.995
 
 
-def test_a_numpy_model_works_with_one_note_and_compiles_once():
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_numpy_model_is_compiled():
     y = noisy(2)
-    with pytest.warns(UserWarning, match="jax.numpy") as notes:
-        fit = jm.curve_fit(numpy_model, T, y, bounds=BOUNDS)
+    fit = jm.curve_fit(numpy_model, T, y, bounds=BOUNDS)
+    expected = jm.curve_fit(model, T, y, bounds=BOUNDS)
+    np.testing.assert_allclose(fit.pcov, expected.pcov, rtol=1e-9)
+    np.testing.assert_allclose(fit.band(), expected.band(), rtol=1e-9)
+
+
+def test_a_python_model_works_with_one_note_and_compiles_once():
+    y = noisy(2)
+    with pytest.warns(UserWarning, match="because of an `if`.*jax.numpy") as notes:
+        fit = jm.curve_fit(python_model, T, y, bounds=BOUNDS)
     assert len(notes) == 1
     assert_like(fit[1], reference(y[1]))
     np.testing.assert_allclose(fit.band(), jm.curve_fit(model, T, y, bounds=BOUNDS).band(), 1e-6)
     with compilations() as seen:
-        jm.curve_fit(jm.host(numpy_model), T, y + 1, bounds=BOUNDS)
+        jm.curve_fit(jm.host(python_model), T, y + 1, bounds=BOUNDS)
     assert not seen
 
 
@@ -401,6 +414,27 @@ def test_an_interruption_gives_back_the_finished_fits(error):
     assert fit.success.tolist() == [True, True, False, False]
     assert (fit.status[2:] == Status.RUNNING).all()
     np.testing.assert_allclose(fit.popt, [[2, 1], [2, 1], [np.nan] * 2, [np.nan] * 2])
+
+
+def test_an_interruption_gives_back_the_best_so_far(monkeypatch):
+    def interrupt(*args):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jax_meabc.runtime.progress.tqdm", lambda **options: interrupt())
+    y = noisy()
+    with pytest.raises(jm.Interrupted) as caught:
+        jm.curve_fit(model, T, y, bounds=BOUNDS, effort=1e9, max_evals=2e9)
+    fit = caught.value.result
+    assert (fit.status, fit.success) == (Status.RUNNING, False)
+    np.testing.assert_allclose(fit.popt, reference(y)[0], rtol=1e-5)
+
+
+def test_the_report_says_when_chi2_is_implausible():
+    sigma = np.array([[0.05], [0.01]])
+    fit = jm.curve_fit(model, T, noisy(2), None, sigma, True, bounds=BOUNDS)
+    assert "implausibly large in 1 of the fits" in str(fit)
+    assert ["implausibly" in str(fit[i]) for i in range(2)] == [False, True]
+    assert "implausibly" not in str(jm.curve_fit(model, T, noisy(2), None, sigma, bounds=BOUNDS))
 
 
 def test_progress(capsys):

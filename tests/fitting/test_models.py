@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jax_meabc as jm
 from jax_meabc.fitting.curves import student_quantile
@@ -22,11 +22,24 @@ def doubled_head(x, a, b):
     return y + b
 
 
+def by_type(x, a, b):
+    """Any trace takes the other branch."""
+    return a * x + b + (x < 5) * a * x * isinstance(a, float)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-9, 9)])
-def test_a_model_that_writes_through_a_view_is_called_from_python(bounds):
+def test_a_model_may_write_through_a_view(bounds):
+    y = doubled_head(X, 2, 5)
+    fit = jm.curve_fit(doubled_head, X, y, bounds=bounds)
+    np.testing.assert_allclose(fit.popt, [2, 5])
+    np.testing.assert_allclose(fit.predict(), y)
+
+
+def test_a_model_whose_traces_all_differ_is_called_from_python():
     y = doubled_head(X, 2, 5)
     with pytest.warns(UserWarning, match="other values than a plain call"):
-        fit = jm.curve_fit(doubled_head, X, y, bounds=bounds)
+        fit = jm.curve_fit(by_type, X, y)
     np.testing.assert_allclose(fit.popt, [2, 5])
     np.testing.assert_allclose(fit.predict(), y)
 
@@ -48,8 +61,26 @@ def test_a_trace_that_differs_only_near_the_answer_is_found_there():
 @pytest.mark.slow
 def test_a_model_is_checked_under_jit_too():
     with pytest.warns(UserWarning, match="other values than a plain call"):
-        popt = jax.jit(lambda y: jm.curve_fit(doubled_head, X, y).popt)(doubled_head(X, 2, 5))
+        popt = jax.jit(lambda y: jm.curve_fit(by_type, X, y).popt)(doubled_head(X, 2, 5))
     np.testing.assert_allclose(popt, [2, 5])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_voigt_lines_in_numpy_match_scipy():
+    def lines(x, base, *shapes):
+        rows = np.array(shapes).reshape(-1, 4)
+        return base + sum(a * special.voigt_profile(x - c, s, g) for a, c, s, g in rows)
+
+    x = np.linspace(0, 20, 200)
+    truth = [0.1, 3, 6, 0.4, 0.3, 2, 13, 0.3, 0.5]
+    y = np.random.default_rng(0).normal(lines(x, *truth), 0.01)
+    bounds = ([0, *[0, 0, 0.05, 0.05] * 2], [1, 9, 10, 2, 2, 9, 20, 2, 2])
+    bounds[0][6] = 10
+    popt, pcov = optimize.curve_fit(lines, x, y, truth)
+    fit = jm.curve_fit(lines, x, y, bounds=bounds)
+    np.testing.assert_allclose(fit.popt, popt, rtol=1e-5)
+    np.testing.assert_allclose(np.diag(fit.pcov), np.diag(pcov), rtol=1e-3)
 
 
 def test_defaults_are_starts_unless_the_bounds_exclude_them():
@@ -82,7 +113,7 @@ def test_a_default_of_none_is_fitted_if_the_call_says_so():
 
 
 def rooted(x, a, d):
-    return a * np.exp(-x / math.sqrt(d))
+    return a * np.exp(-x / math.sqrt(d)) if a else 0 * x
 
 
 @pytest.mark.filterwarnings("ignore:JAX cannot trace")
@@ -96,6 +127,11 @@ def test_a_restart_at_which_the_model_raises_just_fails():
     for data, p0 in [(y, [2, -1]), ([y, y], [[2, 10], [2, -1]])]:
         with pytest.raises(ValueError, match=r"math domain|nonnegative"):
             jm.curve_fit(rooted, X, data, p0)
+
+
+def test_an_error_at_the_start_of_a_translated_model_is_raised():
+    with pytest.raises(ValueError, match=r"math domain|nonnegative"):
+        jm.curve_fit(lambda x, d: x * math.sqrt(d), X, X, [-1])
 
 
 def test_the_band_of_a_hill_curve_at_a_dose_of_zero():

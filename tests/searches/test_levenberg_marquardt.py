@@ -61,7 +61,7 @@ def test_the_doubt_is_the_likelihood_ratio_of_autocorrelated_residuals(correlati
     r = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=60))
     task = jm.Task.of(cube(lambda x: r + 0 * x[0], least_squares=True))
     point = descent.Point.at(jnp.zeros(3), task)
-    found = evidence.Evidence.init(task.box).for_new_best(point, task.box).doubt
+    found = evidence.Evidence.for_new_best(point, 0, task.box).doubt
     rho = max(r[1:] @ r[:-1] / (r @ r), 0)
     assert found == pytest.approx(min((1 - rho**2) ** (-len(r) / 2), evidence.MAX_DOUBT), rel=0.2)
 

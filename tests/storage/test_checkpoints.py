@@ -20,6 +20,7 @@ PROBLEM = cube(rosenbrock)
 
 # The scheduler no longer compares gains, and MA-ES has one kind of restart.
 OBSOLETE = [
+    *(f"memory.LevenbergMarquardt.{name}" for name in ("patience", "evidence.is_disputed")),
     *(f"memory.Portfolio.{name}" for name in ("rates", "turn_evals", "best_before.value")),
     *(
         f"memory.strategy.schedule.{name}"

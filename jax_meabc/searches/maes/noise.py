@@ -86,7 +86,8 @@ class NoiseState(NamedTuple):
     def add_generation(self, before: Gaussian, after: Gaussian, age: Array) -> "NoiseState":
         """Return the state with the new mean in the average. t is held to the restart's `age`."""
         t = self.num_averaged * (after.std.mean() / before.std.mean()) ** 2
-        t = jnp.where(t < age, t, age.astype(t.dtype))
+        age = age.astype(t.dtype)
+        t = jnp.where(t < age, t, age)
         weight = AVERAGING_RATE / (AVERAGING_RATE + t)
         average = self.average + weight * (after.mean - self.average)
         return self._replace(average=average, num_averaged=t + 1)

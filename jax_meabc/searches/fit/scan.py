@@ -1,0 +1,172 @@
+"""Scans: one variable of the best point crosses its range, while the linear ones are solved for.
+
+The model sets the spacing. For the residual vectors u₁ … u_B of a block of points, each scaled to
+unit length, von Neumann's (1941) ratio is
+
+    q = Σ ‖uₖ₊₁ − uₖ‖² / 2 Σ ‖uₖ − ū‖².
+
+It is about 1 less the correlation of neighbours, and grows as the square of the spacing until
+that correlation is lost. As in the step control of an ODE solver, a block whose q is too large is
+done again more finely, and any other sets the spacing of the next.
+
+The lowest local minima of a scan are its *dips*, from which descents begin. Before that, each
+separable variable of a dip is set to its best value in one more block.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jax_meabc.backend import materialize, min_no_nan
+from jax_meabc.evaluation.points import take
+from jax_meabc.model.box import Box
+from jax_meabc.pytree import select
+from jax_meabc.searches.fit.projection import Projected, Projection
+
+# These are chosen.
+BLOCK_SIZE = 16  # B
+NUM_DIPS = 4
+TARGET_RATIO = 0.5  # of q. A sinusoid then gets about 2.3 points in each resolution cell
+MAX_RATIO = 0.8
+REFINEMENT = 3  # the factor on the points after a block that was too coarse
+MAX_GROWTH = 2  # of the spacing, from one block to the next
+# The least spacing, as a fraction of the range: of a variable without two bounds, whose range is
+# only a guess, and of one whose range holds 0, near which a period needs endless points.
+MIN_UNBOUNDED_SPACING = 1 / 64
+MIN_SPACING_ABOUT_ZERO = 1e-6
+
+# The places of a block's points, in spacings. They are a little uneven, or a spacing that is a
+# multiple of the data's sampling rate would see only aliases of one point.
+OFFSETS = np.arange(BLOCK_SIZE) + 0.4 + 0.2 * (np.arange(BLOCK_SIZE) * 2**0.5 % 1)
+
+
+class Scan(NamedTuple):
+    """The scan that is under way, and those that are due."""
+
+    number: Array  # of scans begun. The variables that are not linear take turns
+    num_due: Array  # that have yet to begin
+    position: Array  # of the next block, as a fraction of the range; 1 once it is crossed
+    spacing: Array  # likewise
+    dips: Array  # a row for each
+    dip_values: Array  # infinite where there is none
+    num_unset: Array  # the separable variables of the last dip that still need their block
+
+    @classmethod
+    def init(cls, box: Box) -> "Scan":
+        """Return the state in which no scan is under way or due."""
+        zero = jnp.int32(0)
+        one = jnp.ones((), box.dtype)
+        dips = jnp.zeros((NUM_DIPS, box.dim), box.dtype)
+        return cls(zero, zero, one, one, dips, jnp.full(NUM_DIPS, jnp.inf, box.dtype), zero)
+
+    @property
+    def wants_block(self) -> Array:
+        """Whether the next cycle is a block's, and not a descent's."""
+        return (self.position < 1) | (self.num_unset > 0)
+
+    @property
+    def has_dip(self) -> Array:
+        """Whether a dip is waiting for its descent."""
+        return min_no_nan(self.dip_values) < jnp.inf
+
+    def begin(self) -> "Scan":
+        """Begin the scan of the next variable, with one block for its whole range."""
+        return self._replace(
+            number=self.number + 1,
+            num_due=self.num_due - 1,
+            position=jnp.zeros_like(self.position),
+            spacing=jnp.ones_like(self.spacing),
+        )
+
+    def take_dip(self, projection: Projection) -> tuple["Scan", Array]:
+        """Return the scan without its lowest dip, and that dip."""
+        index = lax.argmin(self.dip_values, 0, jnp.int32)
+        is_separable = _is_separable(_variable(self, projection), projection)
+        after = self._replace(
+            dip_values=jnp.where(np.arange(NUM_DIPS) == index, jnp.inf, self.dip_values),
+            num_unset=jnp.where(is_separable, 0, jnp.int32(len(projection.structure.separable))),
+        )
+        return after, take(self.dips, index)
+
+    def advance(self, best: Array, dip: Array, projection: Projection) -> tuple["Scan", Array]:
+        """Evaluate one block: of the scan through `best`, or for the last `dip`, which it moves."""
+        box = projection.box
+        is_setting = self.num_unset > 0
+        separable = jnp.array((0, *projection.structure.separable), jnp.int32)
+        variable = jnp.where(
+            is_setting, take(separable, self.num_unset), _variable(self, projection)
+        )
+        is_scanned = np.arange(box.dim) == variable
+
+        position = jnp.where(is_setting, 0, self.position)
+        to_the_end = (1 - position) / BLOCK_SIZE
+        spacing = jnp.where(is_setting, to_the_end, jnp.minimum(self.spacing, to_the_end))
+        fractions = position + spacing * OFFSETS.astype(box.dtype)
+        moved = box.project(box.from_unit(fractions[:, None]))
+        x = materialize(jnp.where(is_scanned[None], moved, jnp.where(is_setting, dip, best)[None]))
+        block = projection.solve(x, frees_separable=~_is_separable(variable, projection))
+
+        # The best point's own basin is no dip.
+        is_near = abs(x - best[None]) <= (spacing * box.width)[None]
+        is_candidate = is_setting | (_is_local_minimum(block.value) & ~is_near.all(axis=1))
+        values = jnp.where(is_candidate, block.value, jnp.inf)
+        lowest = lax.argmin(values, 0, jnp.int32)
+        found = take(block.x, lowest)
+
+        ratio = von_neumann_ratio(block)
+        least = take(_least_spacing(box), variable)
+        finer = self._replace(spacing=jnp.maximum(spacing / REFINEMENT, least))
+        growth = jnp.minimum(jnp.sqrt(TARGET_RATIO / ratio), MAX_GROWTH)
+        further = self._keep_dip(found, take(values, lowest))._replace(
+            position=jnp.where(spacing < to_the_end, position + BLOCK_SIZE * spacing, 1),
+            spacing=jnp.maximum(spacing * growth, least),
+        )
+        scanned = select((ratio > MAX_RATIO) & (spacing > least), finer, further)
+        after = select(is_setting, self._replace(num_unset=self.num_unset - 1), scanned)
+        return after, found
+
+    def _keep_dip(self, x: Array, value: Array) -> "Scan":
+        """Let a dip replace the highest one, if it is lower."""
+        highest = lax.argmax(self.dip_values, 0, jnp.int32)
+        is_replaced = (np.arange(NUM_DIPS) == highest) & (value < self.dip_values)
+        return self._replace(
+            dips=jnp.where(is_replaced[:, None], x[None], self.dips),
+            dip_values=jnp.where(is_replaced, value, self.dip_values),
+        )
+
+
+def von_neumann_ratio(block: Projected) -> Array:
+    """Return q. Residuals that differ only by rounding, or are not finite, count as equal."""
+    squares = (block.residuals**2).sum(axis=1) + block.rounding
+    is_usable = (squares > 0) & (squares < jnp.inf)
+    u = materialize(jnp.where(is_usable[:, None], block.residuals * lax.rsqrt(squares)[:, None], 0))
+    spread = ((u - u.mean(axis=0)[None]) ** 2).sum()
+    rounding = jnp.where(is_usable, block.rounding / squares, jnp.finfo(u.dtype).eps).sum()
+    return ((u[1:] - u[:-1]) ** 2).sum() / (2 * (spread + rounding))
+
+
+def _variable(scan: Scan, projection: Projection) -> Array:
+    variables = projection.nonlinear
+    return take(jnp.asarray(variables, jnp.int32), (scan.number - 1) % len(variables))
+
+
+def _is_separable(variable: Array, projection: Projection) -> Array:
+    return jnp.any(np.array(projection.structure.separable, np.int32) == variable)
+
+
+def _is_local_minimum(values: Array) -> Array:
+    """Return where a value is below its neighbours. A block's ends have only one."""
+    padded = jnp.pad(values, 1, constant_values=jnp.inf)
+    return (values < padded[:-2]) & (values <= padded[2:])
+
+
+def _least_spacing(box: Box) -> Array:
+    """Return it for each variable. Otherwise it is only limited by rounding."""
+    stated = box.stated or box
+    holds_zero = (stated.lower <= 0) & (stated.upper >= 0)
+    size = jnp.maximum(abs(box.lower), abs(box.upper))
+    rounding = jnp.finfo(box.dtype).eps * (1 + size / jnp.where(box.width > 0, box.width, jnp.inf))
+    least = jnp.maximum(rounding, jnp.where(holds_zero, MIN_SPACING_ABOUT_ZERO, 0))
+    return jnp.where(box.upper - box.lower > box.width, MIN_UNBOUNDED_SPACING, least)
