@@ -22,6 +22,7 @@ def translated_model():
         return timed(lambda: jm.curve_fit(curve, model.x, model.data, **options))[0]
 
     seconds(np)
+    seconds(jnp)
     return pairs(lambda: seconds(np), lambda: seconds(jnp), 5)[1]
 
 

@@ -25,7 +25,7 @@ INCUMBENT, CHALLENGER, INCUMBENT_HELD_OUT, CHALLENGER_HELD_OUT = GROUPS = range(
 STATE_NAME = "race_samples"  # in `Colony.memory`: the `Moments` of a race's two points
 MIN_SAMPLES = 30  # the usual rule for taking a mean to be normal
 
-# Values of z. The first is the one-sided 95% quantile. The others are chosen, each above the last
+# Values of z. The first is the one-sided 95% quantile. The others are chosen, none below the last
 # so that a point which passed one test seldom fails the one before.
 Z_REPORT = 1.645  # for the result to count as feasible
 Z_ACCEPT = 2.5  # for a challenger to count as feasible

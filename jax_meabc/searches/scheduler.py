@@ -34,7 +34,7 @@ class Accounts(NamedTuple):
     def init(
         cls, shares: Array, warmup_evals: list[int], block_size: int, is_idle: ArrayLike = False
     ) -> "Accounts":
-        """Begin each member one block into its time, less its head start; an idle one never."""
+        """Charge each member for one block, less its `warmup_evals`. An idle one gets no turn."""
         virtual_time = (block_size - np.array(warmup_evals, shares.dtype)) / shares
         virtual_time = jnp.where(is_idle & ~jnp.all(is_idle), jnp.inf, virtual_time)
         return cls(virtual_time, jnp.zeros_like(virtual_time), jnp.int32(NOBODY))

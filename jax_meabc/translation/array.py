@@ -74,7 +74,7 @@ class Array(NDArrayOperatorsMixin):
         return positions if self._read is None else self._read(positions)
 
     shape = property(lambda self: self._value.shape)
-    dtype = property(lambda self: np.dtype(self._buffer.value.dtype))
+    dtype = property(lambda self: np.dtype(self._value.dtype))
     ndim = property(lambda self: self._value.ndim)
     size = property(lambda self: self._value.size)
     T = property(np.transpose)
@@ -86,6 +86,9 @@ class Array(NDArrayOperatorsMixin):
 
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
+
+    def __copy__(self) -> Any:
+        return self.copy()
 
     def __repr__(self) -> str:
         return repr(self._value)
@@ -181,6 +184,11 @@ class Array(NDArrayOperatorsMixin):
         is_writable = self._is_writable and positions.flags.writeable
         return Array(self._buffer, lambda value: select(outer(value)), is_writable)
 
+    def _part(self, fn: Function) -> "Array":
+        """Return the real or the imaginary part, which follows later writes but takes none."""
+        outer = self._read or (lambda value: value)
+        return Array(self._buffer, lambda value: fn(outer(value)), is_writable=False)
+
     def _write(self, value: AnyArray) -> None:
         """Replace all its elements, in every array that shares them."""
         if not self._is_writable:
@@ -227,17 +235,22 @@ def call(fn: Function, args: tuple, options: dict[str, Any], method: str = "__ca
     first = args[0] if args else None
     if "out" in options:
         return _call_into(fn, args, options, method)
+    if name == "nan_to_num" and False in (*args[1:2], options.get("copy")):
+        raise TranslationError("numpy.nan_to_num with copy=False")
     if isinstance(first, Array):
+        if name in ("real", "imag"):
+            return first._part(fn)
         if name in ("asarray", "asanyarray", "array") and _needs_no_copy(name, *args, **options):
             return first
         is_alone = len(args) == 1 or not name.startswith("atleast")
         if name in REARRANGING and is_alone and not is_from_jax((args[1:], options)):
             return first._rearranged(lambda array: call_plainly(fn, (array, *args[1:]), options))
     output = call_plainly(fn, args, options, method)
-    # A view that is not followed above, such as the real part, must not be written to.
+    # A view that is not followed above must not be written to.
     inputs = [x for x in jax.tree.leaves(unwrap(args)) if isinstance(x, np.ndarray)]
     is_view = isinstance(output, np.ndarray) and any(np.may_share_memory(output, x) for x in inputs)
-    may_be_view = is_view or name in ("real", "imag", "broadcast_arrays", *REARRANGING)
+    may_be_view = is_view or name in ("broadcast_arrays", *REARRANGING)
+    may_be_view |= name == "einsum" and len(args) == 2
     return wrap(output, is_writable=not may_be_view)
 
 

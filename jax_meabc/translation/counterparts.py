@@ -1,8 +1,10 @@
 """The JAX function that stands for one of NumPy, `scipy.special` or `math`."""
 
+import contextlib
+import contextvars
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,7 +26,13 @@ JAX_MODULES = {
 }
 OWN_FUNCTIONS: dict[str, dict[str, Function]] = {
     "scipy.special": special.FUNCTIONS,
+    "numpy.linalg": {
+        "cholesky": lambda a: jnp.linalg.cholesky(_from_lower_triangle(a)),
+        "eigh": lambda a: jnp.linalg.eigh(_from_lower_triangle(a)),
+        "eigvalsh": lambda a: jnp.linalg.eigvalsh(_from_lower_triangle(a)),
+    },
     "math": {
+        "prod": lambda factors: jnp.prod(factors, axis=0),
         "erf": jax.scipy.special.erf,
         "erfc": jax.scipy.special.erfc,
         "gamma": jax.scipy.special.gamma,
@@ -33,6 +41,8 @@ OWN_FUNCTIONS: dict[str, dict[str, Function]] = {
         "remainder": lambda x, y: x - y * jnp.round(x / y),  # unlike NumPy's, it is IEEE 754's
     },
 }
+
+_refusals: contextvars.ContextVar[list[TypeError]] = contextvars.ContextVar("refusals")
 
 
 class TranslationError(TypeError):
@@ -44,6 +54,25 @@ class TranslationError(TypeError):
             "with jax_meabc.host"
         )
         self.what = what
+        _refusals.get([]).append(self)
+
+
+@contextlib.contextmanager
+def raising_refusals() -> Iterator[None]:
+    """Raise a `TranslationError` that the user's code has caught, and so turned into a value."""
+    refusals: list[TypeError] = []
+    token = _refusals.set(refusals)
+    try:
+        yield
+    finally:
+        _refusals.reset(token)
+    if refusals:
+        raise refusals[0]
+
+
+def _from_lower_triangle(a: jax.Array) -> jax.Array:
+    """Return the Hermitian matrix that NumPy would read. JAX would average the two triangles."""
+    return jnp.tril(a) + jnp.tril(a, -1).conj().mT
 
 
 def home_of(fn: object) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_meabc.evaluation.host import Host
 from jax_meabc.translation.array import Array, is_from_jax, unwrap, wrap
-from jax_meabc.translation.counterparts import Function
+from jax_meabc.translation.counterparts import Function, raising_refusals
 from jax_meabc.translation.rebinding import rebind
 
 
@@ -51,7 +51,8 @@ class Translation:
         if is_from_jax((args, options)):
             f = rebind(f, {})
             args, options = jax.tree.map(wrap, (args, options))
-        return jax.tree.map(_as_output, f(*args, **options))
+        with raising_refusals():
+            return jax.tree.map(_as_output, f(*args, **options))
 
 
 def _as_output(leaf: Any) -> Any:

@@ -41,6 +41,19 @@ def rebind(value: Any, copies: dict[int, Any]) -> Any:
     return value
 
 
+class _Globals(dict):
+    """A function's globals as they are at each use, with stand-ins."""
+
+    def __init__(self, originals: dict[str, Any], copies: dict[int, Any]) -> None:
+        own = {name: value for name, value in originals.items() if name.startswith("__")}
+        super().__init__(own, __builtins__=BUILTINS)
+        self._originals = originals
+        self._copies = copies
+
+    def __missing__(self, name: str) -> Any:
+        return rebind(self._originals[name], self._copies)
+
+
 class _Module:
     """A module whose functions accept `Array`s."""
 
@@ -101,14 +114,13 @@ def _may_copy(fn: types.FunctionType) -> bool:
 
 
 def _copy(fn: types.FunctionType, copies: dict[int, Any]) -> types.FunctionType:
-    namespace = fn.__globals__ | {"__builtins__": BUILTINS}
     originals = fn.__closure__ or ()
     cells = tuple(types.CellType() if _holds_code(cell) else cell for cell in originals)
-    copy = types.FunctionType(fn.__code__, namespace, fn.__name__, None, cells)
-    copies[id(fn)] = copy  # before its names are followed, since they may lead back to it
+    copy = types.FunctionType(
+        fn.__code__, _Globals(fn.__globals__, copies), fn.__name__, None, cells
+    )
+    copies[id(fn)] = copy  # before its cells are followed, since they may lead back to it
 
-    used = {each.argval for each in _instructions(fn.__code__) if each.opname == "LOAD_GLOBAL"}
-    namespace.update({name: rebind(namespace[name], copies) for name in used & namespace.keys()})
     for cell, original in zip(cells, originals, strict=True):
         if cell is not original:
             cell.cell_contents = rebind(original.cell_contents, copies)

@@ -54,6 +54,15 @@ def test_no_effort_is_one_descent():
 
 
 @pytest.mark.slow
+def test_no_effort_still_ends_at_a_minimum_if_the_start_has_no_value():
+    x = np.arange(9.0)
+    fit = jm.curve_fit(
+        lambda x, a: jnp.sqrt(a) * x, x, 2 * x, [-0.001], bounds=(-0.01, 9), effort=0
+    )
+    assert fit.popt == pytest.approx([4])
+
+
+@pytest.mark.slow
 @pytest.mark.each_jax
 def test_a_phase_follows_its_period_under_jit():
     bounds = {"period": (0.25, 1), "amplitude": (0, 5), "phase": (-np.pi, np.pi)}

@@ -29,6 +29,7 @@ def project(residuals, lower, upper, structure, **options):
         (lambda t, p: p[0] * jnp.sin(p[1] * t + p[2]), (0,), (2,)),
         (lambda t, p: p[0] * jnp.cos(p[1] * (t - p[2])), (0,), (2,)),
         (lambda t, p: p[0] * (t + p[1] * t**2) + jnp.exp(p[2] - t), (0,), (1, 2)),
+        (lambda t, p: p[0] * jnp.sin(p[1] * t / 1e6) + jnp.minimum(p[2] * t, 99), (0,), None),
         (lambda t, p: jnp.polyval(p, t), (0, 1, 2), ()),
         (lambda t, p: abs(p[0]) * t + jnp.sqrt(p[1]) + 0 * p[2], (), (0, 1)),
         (lambda t, p: jnp.where(t < p[0], p[1], p[2]), (1, 2), None),
@@ -74,14 +75,15 @@ def test_a_free_phase_gives_the_value_of_the_best_one(phase):
     np.testing.assert_allclose(block.value, best)
 
 
-def test_von_neumanns_ratio_is_one_less_the_correlation():
+def test_the_roughness_is_one_less_the_correlation():
     def ratio(rows):
-        return scans.von_neumann_ratio(Projected(None, None, rows, np.full(len(rows), 1e-16)))
+        return scans.roughness(Projected(None, None, rows, np.full(len(rows), 1e-16)))
 
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(401, 500))
     assert ratio(noise) == pytest.approx(1, abs=0.02)
     assert ratio(noise[1:] + noise[:-1]) == pytest.approx(0.5, abs=0.02)
+    assert ratio(np.where(np.arange(16)[:, None] == 0, noise[0], noise[1])) > 0.99  # a lone end
     assert ratio(1 + 1e-15 * noise) < 1e-6
     assert ratio(np.nan * noise) == 0
 

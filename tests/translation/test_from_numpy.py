@@ -1,5 +1,6 @@
 """A translated function gives what NumPy gives, or an error that names the obstacle."""
 
+import copy
 import functools
 import math
 from math import sqrt
@@ -35,11 +36,11 @@ def with_views(x, p):
     head = y[:6].reshape(2, 3)
     head.T[1] *= p[1]
     y[::2] += 1
-    copy = y[[0, 1]]
-    copy[:] = 99
+    picked = y[[0, 1]]
+    picked[:] = 99
     first, _ = np.split(y, 2)
     first -= p[2]
-    return np.concatenate([y, head.ravel(), copy])
+    return np.concatenate([y, head.ravel(), picked])
 
 
 def with_aliases(x, p):
@@ -68,6 +69,24 @@ def with_truncation(x, p):
     return y * p[1]
 
 
+def with_parts_and_copies(x, p):
+    z = x * (p[0] + 1j * p[1])
+    real = z.real
+    other = copy.copy(z)
+    z *= 2
+    return real + other.imag
+
+
+def set_scale():
+    global SCALE
+    SCALE = 4
+
+
+def with_a_global(x, p):
+    set_scale()
+    return SCALE * p[0] * x
+
+
 def recursive(x, p, depth=2):
     return math.exp(p[depth]) * (recursive(x, p, depth - 1) if depth else x)
 
@@ -83,6 +102,9 @@ FUNCTIONS = [
     with_aliases,
     with_masks,
     with_truncation,
+    with_parts_and_copies,
+    with_a_global,
+    lambda x, p: np.linalg.eigvalsh(np.tril(np.outer(p, p))) * math.prod([p, p]),
     recursive,
     Line().evaluate,
     functools.partial(lambda xp, x, p: xp.array([p[0], p[1]]) @ xp.vstack([x, xp.exp(x)]), np),
@@ -132,6 +154,13 @@ def test_the_special_functions_that_jax_lacks(name, args):
     np.testing.assert_allclose(found, f(*args), rtol=1e-9, atol=1e-13)
 
 
+def guarded(x, p):
+    try:
+        return x if p[0] > 0 else -x
+    except Exception:
+        return 1e10
+
+
 def written_to_a_table(x, p):
     table = TABLE.copy()
     table += p[0]
@@ -154,6 +183,8 @@ def written_to_the_real_part(x, p):
         (lambda x, p: stats.norm.pdf(x, p[0]), "needs a true NumPy array"),
         (lambda x, p: x[: int(p[0])], "a Python int"),
         (lambda x, p: p.sort(), r"an array's \.sort"),
+        (guarded, "an `if`"),
+        (lambda x, p: np.nan_to_num(p, copy=False), "copy=False"),
         (written_to_a_table, "made elsewhere"),
         (written_to_the_real_part, "may be part of another"),
     ],

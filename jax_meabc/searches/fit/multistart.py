@@ -215,11 +215,13 @@ class LevenbergMarquardt(Traits[None]):
         start, is_independent = draw_start(colony.best, state.num_starts, colony.key, key, box)
         has_source = state.num_starts < colony.size
         source = take(colony.sources.x, jnp.minimum(state.num_starts, colony.size - 1))
+        # A source that no descent has beaten is no minimum, and so must have its own.
+        may_end = ~has_source | (state.record < colony.best.value * (1 + _same_fraction(box)))
         return _begin_descent(state, jnp.where(has_source, source, start))._replace(
             may_confirm=has_source | is_independent,
             num_starts=state.num_starts + 1,
-            has_waited=state.evidence.has_waited(state.njev, self.effort, box),
-            has_agreed=state.evidence.suffices(self.effort, box),
+            has_waited=may_end & state.evidence.has_waited(state.njev, self.effort, box),
+            has_agreed=may_end & state.evidence.suffices(self.effort, box),
             is_unfinished=jnp.bool_(False),
         )
 
@@ -230,8 +232,7 @@ def _scan_block(colony: Colony, projection: Projection) -> tuple[Colony, Array]:
     scan, dip = before.scan.advance(colony.best.x, before.descent.trial, projection)
     state = before._replace(scan=scan, descent=before.descent._replace(trial=dip))
     colony = replace(colony, nfev=colony.nfev + BLOCK_SIZE)
-    was_for_dip = before.scan.num_unset > 0
-    return colony.remember(**{STATE_NAME: state}), ~was_for_dip & ~scan.wants_block
+    return colony.remember(**{STATE_NAME: state}), ~before.scan.is_refining & ~scan.wants_block
 
 
 def _begin_descent(state: FitState, start: Array) -> FitState:

@@ -1,16 +1,17 @@
 """Scans: one variable of the best point crosses its range, while the linear ones are solved for.
 
-The model sets the spacing. For the residual vectors u₁ … u_B of a block of points, each scaled to
-unit length, von Neumann's (1941) ratio is
+The model sets the spacing. Take the residual vectors of a block of points, scale each to unit
+length, and subtract their mean. For these u₁ … u_B, the *roughness* is
 
-    q = Σ ‖uₖ₊₁ − uₖ‖² / 2 Σ ‖uₖ − ū‖².
+    q = Σ ‖uₖ₊₁ − uₖ‖² / Σ (‖uₖ₊₁‖² + ‖uₖ‖²).
 
-It is about 1 less the correlation of neighbours, and grows as the square of the spacing until
-that correlation is lost. As in the step control of an ODE solver, a block whose q is too large is
-done again more finely, and any other sets the spacing of the next.
+It is 1 − ρ, for Burg's estimate ρ of the neighbours' correlation. It grows as the spacing squared
+until that correlation is lost. As in the step control of an ODE solver, a block whose q is too
+large is done again more finely, and any other sets the spacing of the next.
 
-The lowest local minima of a scan are its *dips*, from which descents begin. Before that, each
-separable variable of a dip is set to its best value in one more block.
+Each block's lowest local minimum is a *dip*, and descents begin at the lowest dips of a scan.
+Before that, a dip is *refined* by further blocks. One locates it between its neighbours, if the
+scan is so long that this costs little. Then one for each separable variable sets that.
 """
 
 from typing import NamedTuple
@@ -27,9 +28,9 @@ from jax_meabc.searches.fit.projection import Projected, Projection
 
 # These are chosen.
 BLOCK_SIZE = 16  # B
-NUM_DIPS = 4
-TARGET_RATIO = 0.5  # of q. A sinusoid then gets about 2.3 points in each resolution cell
-MAX_RATIO = 0.8
+NUM_DIPS = 16  # uneven sampling gives a period many aliases that are nearly as good
+TARGET_ROUGHNESS = 0.5  # a sinusoid then gets about 2.3 points in each resolution cell
+MAX_ROUGHNESS = 0.8
 REFINEMENT = 3  # the factor on the points after a block that was too coarse
 MAX_GROWTH = 2  # of the spacing, from one block to the next
 # The least spacing, as a fraction of the range: of a variable without two bounds, whose range is
@@ -51,6 +52,8 @@ class Scan(NamedTuple):
     spacing: Array  # likewise
     dips: Array  # a row for each
     dip_values: Array  # infinite where there is none
+    dip_spacings: Array  # of the block that found each
+    uncertainty: Array  # of the last dip's place, as a fraction of the range; 0 once it is located
     num_unset: Array  # the separable variables of the last dip that still need their block
 
     @classmethod
@@ -59,12 +62,27 @@ class Scan(NamedTuple):
         zero = jnp.int32(0)
         one = jnp.ones((), box.dtype)
         dips = jnp.zeros((NUM_DIPS, box.dim), box.dtype)
-        return cls(zero, zero, one, one, dips, jnp.full(NUM_DIPS, jnp.inf, box.dtype), zero)
+        return cls(
+            number=zero,
+            num_due=zero,
+            position=one,
+            spacing=one,
+            dips=dips,
+            dip_values=jnp.full(NUM_DIPS, jnp.inf, box.dtype),
+            dip_spacings=jnp.zeros(NUM_DIPS, box.dtype),
+            uncertainty=jnp.zeros((), box.dtype),
+            num_unset=zero,
+        )
+
+    @property
+    def is_refining(self) -> Array:
+        """Whether the last dip needs more blocks."""
+        return (self.uncertainty > 0) | (self.num_unset > 0)
 
     @property
     def wants_block(self) -> Array:
         """Whether the next cycle is a block's, and not a descent's."""
-        return (self.position < 1) | (self.num_unset > 0)
+        return (self.position < 1) | self.is_refining
 
     @property
     def has_dip(self) -> Array:
@@ -84,7 +102,9 @@ class Scan(NamedTuple):
         """Return the scan without its lowest dip, and that dip."""
         index = lax.argmin(self.dip_values, 0, jnp.int32)
         is_separable = _is_separable(_variable(self, projection), projection)
+        spacing = take(self.dip_spacings, index)
         after = self._replace(
+            uncertainty=jnp.where(spacing * BLOCK_SIZE * NUM_DIPS < 1, spacing, 0),
             dip_values=jnp.where(np.arange(NUM_DIPS) == index, jnp.inf, self.dip_values),
             num_unset=jnp.where(is_separable, 0, jnp.int32(len(projection.structure.separable))),
         )
@@ -93,58 +113,64 @@ class Scan(NamedTuple):
     def advance(self, best: Array, dip: Array, projection: Projection) -> tuple["Scan", Array]:
         """Evaluate one block: of the scan through `best`, or for the last `dip`, which it moves."""
         box = projection.box
-        is_setting = self.num_unset > 0
+        is_locating = self.uncertainty > 0
+        is_setting = ~is_locating & (self.num_unset > 0)
         separable = jnp.array((0, *projection.structure.separable), jnp.int32)
-        variable = jnp.where(
-            is_setting, take(separable, self.num_unset), _variable(self, projection)
-        )
-        is_scanned = np.arange(box.dim) == variable
+        to_set = take(separable, self.num_unset)
+        variable = jnp.where(is_setting, to_set, _variable(self, projection))
 
         position = jnp.where(is_setting, 0, self.position)
         to_the_end = (1 - position) / BLOCK_SIZE
         spacing = jnp.where(is_setting, to_the_end, jnp.minimum(self.spacing, to_the_end))
-        fractions = position + spacing * OFFSETS.astype(box.dtype)
-        moved = box.project(box.from_unit(fractions[:, None]))
-        x = materialize(jnp.where(is_scanned[None], moved, jnp.where(is_setting, dip, best)[None]))
+        offsets = OFFSETS.astype(box.dtype)[:, None]
+        onward = box.from_unit(position + spacing * offsets)
+        around = dip[None] + (2 * offsets / BLOCK_SIZE - 1) * (self.uncertainty * box.width)[None]
+        moved = box.project(jnp.where(is_locating, around, onward))
+        others = jnp.where(self.is_refining, dip, best)
+        x = materialize(jnp.where((np.arange(box.dim) == variable)[None], moved, others[None]))
         block = projection.solve(x, frees_separable=~_is_separable(variable, projection))
 
         # The best point's own basin is no dip.
-        is_near = abs(x - best[None]) <= (spacing * box.width)[None]
-        is_candidate = is_setting | (_is_local_minimum(block.value) & ~is_near.all(axis=1))
+        is_near = (abs(x - best[None]) <= (spacing * box.width)[None]).all(axis=1)
+        is_candidate = self.is_refining | (_is_local_minimum(block.value) & ~is_near)
         values = jnp.where(is_candidate, block.value, jnp.inf)
         lowest = lax.argmin(values, 0, jnp.int32)
         found = take(block.x, lowest)
 
-        ratio = von_neumann_ratio(block)
+        q = roughness(block)
         least = take(_least_spacing(box), variable)
         finer = self._replace(spacing=jnp.maximum(spacing / REFINEMENT, least))
-        growth = jnp.minimum(jnp.sqrt(TARGET_RATIO / ratio), MAX_GROWTH)
-        further = self._keep_dip(found, take(values, lowest))._replace(
+        growth = jnp.minimum(jnp.sqrt(TARGET_ROUGHNESS / q), MAX_GROWTH)
+        further = self._keep_dip(found, take(values, lowest), spacing)._replace(
             position=jnp.where(spacing < to_the_end, position + BLOCK_SIZE * spacing, 1),
             spacing=jnp.maximum(spacing * growth, least),
         )
-        scanned = select((ratio > MAX_RATIO) & (spacing > least), finer, further)
-        after = select(is_setting, self._replace(num_unset=self.num_unset - 1), scanned)
-        return after, found
+        scanned = select((q > MAX_ROUGHNESS) & (spacing > least), finer, further)
+        refined = self._replace(
+            uncertainty=jnp.zeros_like(self.uncertainty),
+            num_unset=self.num_unset - is_setting.astype(jnp.int32),
+        )
+        return select(self.is_refining, refined, scanned), found
 
-    def _keep_dip(self, x: Array, value: Array) -> "Scan":
+    def _keep_dip(self, x: Array, value: Array, spacing: Array) -> "Scan":
         """Let a dip replace the highest one, if it is lower."""
         highest = lax.argmax(self.dip_values, 0, jnp.int32)
         is_replaced = (np.arange(NUM_DIPS) == highest) & (value < self.dip_values)
         return self._replace(
             dips=jnp.where(is_replaced[:, None], x[None], self.dips),
             dip_values=jnp.where(is_replaced, value, self.dip_values),
+            dip_spacings=jnp.where(is_replaced, spacing, self.dip_spacings),
         )
 
 
-def von_neumann_ratio(block: Projected) -> Array:
+def roughness(block: Projected) -> Array:
     """Return q. Residuals that differ only by rounding, or are not finite, count as equal."""
     squares = (block.residuals**2).sum(axis=1) + block.rounding
     is_usable = (squares > 0) & (squares < jnp.inf)
     u = materialize(jnp.where(is_usable[:, None], block.residuals * lax.rsqrt(squares)[:, None], 0))
-    spread = ((u - u.mean(axis=0)[None]) ** 2).sum()
+    spread = ((u - u.mean(axis=0)[None]) ** 2).sum(axis=1)
     rounding = jnp.where(is_usable, block.rounding / squares, jnp.finfo(u.dtype).eps).sum()
-    return ((u[1:] - u[:-1]) ** 2).sum() / (2 * (spread + rounding))
+    return ((u[1:] - u[:-1]) ** 2).sum() / ((spread[1:] + spread[:-1]).sum() + rounding)
 
 
 def _variable(scan: Scan, projection: Projection) -> Array:

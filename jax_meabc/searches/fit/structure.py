@@ -9,6 +9,7 @@ in place of its data. A wrong verdict makes the search poorer, but no result of 
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from jax_meabc.pytree import AnyArray, is_tracer
 # These are chosen.
 NUM_TRIALS = 2
 RANGE = (0.5, 1.5)  # of the random numbers: positive, and too near 1 for an overflow
+SCALES = (1, 1e3, 1e6)  # factors on the tested variables, since a curve may bend only far from 1
 ROUNDING_ULPS = 100
 
 Probe = Callable[[np.ndarray], np.ndarray]
@@ -60,30 +62,36 @@ def _classify(probes: Sequence[Probe], dim: int, rng: np.random.Generator) -> St
     """Choose the linear variables greedily. Of a and b in a · b, the second is then separable."""
     linear: list[int] = []
     separable = []
+    trials = list(itertools.product(probes, SCALES))
     for j in range(dim):
-        rank = max(_rank_along(probe, j, rng.uniform(*RANGE, dim)) for probe in probes)
-        if rank == 1 and all(_is_affine(probe, [*linear, j], dim, rng) for probe in probes):
+        rank = max(_rank_along(*trial, j, rng.uniform(*RANGE, dim)) for trial in trials)
+        if rank == 1 and all(_is_affine(*trial, [*linear, j], dim, rng) for trial in trials):
             linear.append(j)
         elif rank in (1, 2):
             separable.append(j)
     return Structure(tuple(linear), tuple(separable))
 
 
-def _rank_along(probe: Probe, j: int, x: np.ndarray) -> int:
+def _rank_along(probe: Probe, scale: float, j: int, x: np.ndarray) -> int:
     """Return the dimension of the space that the residuals move in as x[j] varies, up to 3."""
     is_moved = np.arange(len(x)) == j
-    rows = _finite_columns([probe(np.where(is_moved, x[j] * k, x)) for k in (0.5, 1, 2, 3)])
+    points = (np.where(is_moved, scale * k * x[j], x) for k in (0.5, 1, 2, 3))
+    rows = _finite_columns(list(map(probe, points)))
     if not rows.size:
         return 0
-    singular_values = np.linalg.svd(rows[1:] - rows[0], compute_uv=False)
-    return int(np.sum(singular_values > _rounding(rows)))
+    rows = rows / max(abs(rows).max(), 1)  # so that no square overflows
+    first, *others = np.linalg.svd(rows[1:] - rows[0], compute_uv=False) / _rounding(rows)
+    return int(first > 1) + sum(int(each > scale) for each in others)  # a large angle rounds more
 
 
-def _is_affine(probe: Probe, indices: list[int], dim: int, rng: np.random.Generator) -> bool:
+def _is_affine(
+    probe: Probe, scale: float, indices: list[int], dim: int, rng: np.random.Generator
+) -> bool:
     """Return whether the residuals are affine on a line along which these variables change sign."""
     start = rng.uniform(*RANGE, dim)
     end = start.copy()
-    end[indices] = -rng.uniform(*RANGE, len(indices))
+    start[indices] *= scale
+    end[indices] = -scale * rng.uniform(*RANGE, len(indices))
     rows = np.array([probe(x) for x in (start, (3 * start + end) / 4, end)])
     rows = rows[:, np.isfinite(rows[0])]
     return bool(np.linalg.norm((3 * rows[0] + rows[2]) / 4 - rows[1]) <= _rounding(rows))

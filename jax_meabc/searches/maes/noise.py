@@ -14,7 +14,7 @@ bound are projected, since a penalty would drown the small differences.
 Ranking by sampled constraints g would lead to where half of the samples are feasible. So samples
 are ranked by g + b, and b follows the iteration of Robbins and Monro (1951),
 
-    b ← b + η (the block's mean of g + margin),
+    b ← b + η (a generation's mean of g + margin),
 
 which is at rest only where E[g] = −margin, whatever the distribution of the noise. The margin is
 what a race needs to show that a point is feasible.
@@ -45,7 +45,7 @@ MEAN_RATE_BLOCKS = 100
 MAX_SPREAD = 4  # for `may_hide_ranks`, in standard deviations of the noise
 
 # These are chosen.
-OFFSET_RATE = 0.02  # η / √λ, for a generation of λ: a larger one errs less, and moves m further
+OFFSET_RATE = 0.02  # η / √λ, since a larger population λ measures g better
 MAX_OFFSET_RATE = 0.5
 MAX_OFFSET = 2  # in standard deviations. That of an inactive constraint would fall without end
 
