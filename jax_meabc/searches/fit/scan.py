@@ -28,7 +28,8 @@ from jax_meabc.searches.fit.projection import Projected, Projection
 
 # These are chosen.
 BLOCK_SIZE = 16  # B
-NUM_DIPS = 16  # uneven sampling gives a period many aliases that are nearly as good
+NUM_DIPS = 4
+MAX_LOCATED_SPACING = 1 / 256  # of the range: a dip that was found more finely gets located
 TARGET_ROUGHNESS = 0.5  # a sinusoid then gets about 2.3 points in each resolution cell
 MAX_ROUGHNESS = 0.8
 REFINEMENT = 3  # the factor on the points after a block that was too coarse
@@ -104,7 +105,7 @@ class Scan(NamedTuple):
         is_separable = _is_separable(_variable(self, projection), projection)
         spacing = take(self.dip_spacings, index)
         after = self._replace(
-            uncertainty=jnp.where(spacing * BLOCK_SIZE * NUM_DIPS < 1, spacing, 0),
+            uncertainty=jnp.where(spacing < MAX_LOCATED_SPACING, spacing, 0),
             dip_values=jnp.where(np.arange(NUM_DIPS) == index, jnp.inf, self.dip_values),
             num_unset=jnp.where(is_separable, 0, jnp.int32(len(projection.structure.separable))),
         )
