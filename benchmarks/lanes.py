@@ -4,6 +4,7 @@ import argparse
 import functools
 import importlib.util
 import logging
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,11 @@ from fit_models import MODELS
 from workloads import rosenbrock
 
 import jax_meabc as jm
-from jax_meabc import backend
+from jax_meabc import backend, runtime
 from jax_meabc.runtime import lanes
 
 FITS = 20_000
+QUICK_MODELS = ("wave", "bi-exponential", "spot")  # a CPU is slow at the accelerator's form
 RUNS = (1024, 4096)
 LONG_EVALS = 100_000
 
@@ -38,22 +40,34 @@ class LaneCycles(logging.Handler):
 
 
 def busy_rows(names, count):
-    """A fit's cycle is one evaluation, apart from those of its first sources."""
+    """A `Fit` does not count its cycles, so they are read from the results of its searches."""
     lanes.logger.setLevel(logging.DEBUG)
+    execute = runtime.execute
+    counts = []
+
+    def counting(*args):
+        result, error = execute(*args)
+        counts.append(int(result.nit.sum()))
+        return result, error
+
     for name in names:
         if name == "diffusion" and not importlib.util.find_spec("dipy"):
             continue
         model = MODELS[name](count, 0)
         lanes.logger.addHandler(cycles := LaneCycles())
-        with backend.platform_mode(accelerator=True):
-            fit = jm.curve_fit(
+        counts.clear()
+        with (
+            backend.platform_mode(accelerator=True),
+            mock.patch.object(runtime, "execute", counting),
+        ):
+            jm.curve_fit(
                 functools.partial(model.curve, jnp),
                 model.x,
                 model.data,
                 bounds=(model.lower, model.upper),
                 progress=False,
             )
-        busy = int((fit.nfev - jm.levenberg_marquardt().sources).sum())
+        busy = sum(counts)
         yield name, f"{busy:,}", f"{cycles.total:,}", f"{busy / cycles.total:.0%}"
 
 
@@ -84,7 +98,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["busy", "uneven", "memory"])
     parser.add_argument("--fits", type=int, default=FITS)
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=QUICK_MODELS)
     options = parser.parse_args()
     print(machine())
     if "busy" in options.parts:
