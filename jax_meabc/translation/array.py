@@ -77,9 +77,9 @@ class Array(NDArrayOperatorsMixin):
     dtype = property(lambda self: np.dtype(self._value.dtype))
     ndim = property(lambda self: self._value.ndim)
     size = property(lambda self: self._value.size)
-    T = property(np.transpose)
-    real = property(np.real)
-    imag = property(np.imag)
+    T = property(lambda self: np.transpose(self))
+    real = property(lambda self: np.real(self))
+    imag = property(lambda self: np.imag(self))
 
     def __len__(self) -> int:
         return len(self._value)
