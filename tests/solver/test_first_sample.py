@@ -41,7 +41,8 @@ def test_a_choice_is_the_best_sources_or_else_uniform():
 def test_a_run_that_is_resumed_before_its_first_point_is_the_same():
     problem = cube()
     resumed = jm.resume(jm.init(0, problem, BEES), problem, BEES, max_evals=40)
-    assert_same(resumed.state.sources, jm.run(0, problem, BEES, max_evals=40).state.sources)
+    whole = jm.run(0, problem, BEES, max_evals=40)
+    assert_same(resumed.state.sources, whole.state.sources, rtol=1e-14)  # two programs round apart
 
 
 def test_the_sources_keep_their_own_values_and_the_callers_starts():

@@ -188,9 +188,14 @@ def after_step(
     derivatives: Derivatives,
     has_derivatives: ArrayLike,
     assessment: Assessment,
+    may_end_run: bool,
     context: Context,
 ) -> MultistartState:
-    """Update the descent by its main trial, which has the outputs `columns`, and review it."""
+    """Update the descent by its main trial, which has the outputs `columns`, and review it.
+
+    If its end `may_end_run`, a leading descent does not give up while its failed steps are longer
+    than the square root of the differences' step. They may only have leapt over a narrow basin.
+    """
     before = state.descent
     source = state.source
     x = state.iteration.trials[0]
@@ -213,7 +218,11 @@ def after_step(
     has_ended = has_converged | is_slow
     if context.task.constrained:  # the merit's weights can fall, so the iterates could cycle
         has_ended |= descent.num_steps >= MAX_SQP_STEPS + context.box.dim
-    has_ended |= ~source.uses_autodiff & (descent.num_failures >= MAX_FAILURES)
+    mean_square_step = (((x - before.point.x) / before.point.x_scale) ** 2).mean()
+    gives_up = ~source.uses_autodiff & (descent.num_failures >= MAX_FAILURES)
+    if may_end_run:
+        gives_up &= ~(state.leads & (mean_square_step > source.step))
+    has_ended |= gives_up
     is_stuck = has_converged | (descent.num_failures >= MAX_FAILURES - 1)
     calibrates = is_stuck & state.leads & source.may_calibrate & ~source.uses_autodiff
     may_calibrate = source.may_calibrate | (assessment.gain_ratio > GOOD_GAIN_RATIO)
@@ -222,7 +231,6 @@ def after_step(
     # the coarse gradient. If that has failed, it is taken again.
     stays_coarse = source.is_coarse & (source.step == differences.MAX_STEP)
     retakes = source.is_coarse & ~stays_coarse & ~assessment.is_accepted
-    mean_square_step = (((x - before.point.x) / before.point.x_scale) ** 2).mean()
     calibrates |= stays_coarse & (mean_square_step < differences.MAX_STEP**2)
     stage = jnp.where(calibrates, CALIBRATE, jnp.where(has_ended, ENDED, STEP))
     return state._replace(

@@ -318,6 +318,8 @@ def _absorb_iteration(
     def by_differences() -> Derivatives:
         return derivatives_from_table(iteration.trials[0], table, state.source, layout, task)
 
+    may_end_run = batch.agreement is not None
+
     def finish(state: MultistartState) -> MultistartState:
         if (exact := batch.exact) is None:
             derivatives = by_differences()
@@ -327,7 +329,7 @@ def _absorb_iteration(
             state.stage == START,
             lambda: multistart.after_start(state, table, derivatives, layout, context),
             lambda: multistart.after_step(
-                state, table[0], derivatives, has_derivatives, assessment, context
+                state, table[0], derivatives, has_derivatives, assessment, may_end_run, context
             ),
         )
 
