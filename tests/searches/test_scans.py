@@ -30,6 +30,7 @@ def project(residuals, lower, upper, structure, **options):
         (lambda t, p: p[0] * jnp.cos(p[1] * (t - p[2])), (0,), (2,)),
         (lambda t, p: p[0] * (t + p[1] * t**2) + jnp.exp(p[2] - t), (0,), (1, 2)),
         (lambda t, p: p[0] * jnp.sin(p[1] * t / 1e6) + jnp.minimum(p[2] * t, 99), (0,), None),
+        (lambda t, p: p[0] * sum(jnp.exp(-(((t - c) / 0.02) ** 2)) for c in p[1:]), (0,), ()),
         (lambda t, p: jnp.polyval(p, t), (0, 1, 2), ()),
         (lambda t, p: abs(p[0]) * t + jnp.sqrt(p[1]) + 0 * p[2], (), (0, 1)),
         (lambda t, p: jnp.where(t < p[0], p[1], p[2]), (1, 2), None),

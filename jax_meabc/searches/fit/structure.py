@@ -75,10 +75,11 @@ def _classify(probes: Sequence[Probe], dim: int, rng: np.random.Generator) -> St
 def _rank_along(probe: Probe, scale: float, j: int, x: np.ndarray) -> int:
     """Return the dimension of the space that the residuals move in as x[j] varies, up to 3."""
     is_moved = np.arange(len(x)) == j
-    points = (np.where(is_moved, scale * k * x[j], x) for k in (0.5, 1, 2, 3))
+    points = (np.where(is_moved, scale * k * x[j], x) for k in (0.5, 0.7, 1, 1.4, 2, 3))
     rows = _finite_columns(list(map(probe, points)))
-    if not rows.size:
-        return 0
+    is_repeated = (rows[1:] == rows[:-1]).all(axis=1)
+    if is_repeated.any():  # then it has no effect, or only in places, as a narrow line's position
+        return 0 if is_repeated.all() else 3
     rows = rows / max(abs(rows).max(), 1)  # so that no square overflows
     first, *others = np.linalg.svd(rows[1:] - rows[0], compute_uv=False) / _rounding(rows)
     return int(first > 1) + sum(int(each > scale) for each in others)  # a large angle rounds more
