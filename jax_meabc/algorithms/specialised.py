@@ -17,8 +17,7 @@ def levenberg_marquardt(*, effort: ArrayLike = 1.0, sources: int = 2) -> Algorit
     Args:
         effort: A factor on the evidence that the restarts need. With 0 there is only one descent.
         sources: The first descent and the first restarts begin at this many points: those of `x0`,
-            and then random ones.
-            Any restart is dropped if it promises too little.
+            and then random ones. Any restart is dropped if it promises too little.
     """
     return Algorithm("levenberg_marquardt", (LevenbergMarquardt(effort),), sources)
 

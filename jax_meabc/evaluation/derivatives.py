@@ -188,9 +188,9 @@ def linearize_vector(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
 def linearize_residuals(task: Task, x: Array) -> tuple[Array, Array]:
     """Return a fit's residuals at a flat point, and a row of derivatives for each coordinate."""
     box = task.box
-    point, slopes = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
+    point, decode_derivatives = jax.jvp(box.decode, (x,), (jnp.ones_like(x),))
     values, rows = linearize_in(task._residual_vector, box, point, range(box.dim), task.is_small())
-    return values, rows * slopes[:, None]
+    return values, rows * decode_derivatives[:, None]
 
 
 def linearize_in(
@@ -206,12 +206,9 @@ def linearize_in(
         values = fn(box.shaped(point))
         return values, values[None][:0]
     if len(indices) > MAX_SEPARATE_SCALARS or any(box.shapes) or not is_small:
-        source = np.arange(box.dim)
-        source[list(indices)] = box.dim + np.arange(len(indices))
 
         def of_chosen(chosen: Array) -> Array:
-            is_whole = len(indices) == box.dim
-            return fn(box.shaped(chosen if is_whole else jnp.concatenate([point, chosen])[source]))
+            return fn(box.shaped(with_entries(point, indices, chosen)))
 
         values, jac = linearize_vector(of_chosen, point[np.array(indices)])
         return values, jac.T
@@ -226,6 +223,16 @@ def linearize_in(
         values, jac = linearize_vector(functools.partial(along, j), point[j : j + 1])
         rows.append(jac[:, 0])
     return values, jnp.stack(rows)
+
+
+def with_entries(points: Array, indices: Sequence[int], entries: Array) -> Array:
+    """Return `points` with `entries` at these ascending indices of the last axis, by no scatter."""
+    dim = points.shape[-1]
+    if len(indices) == dim:
+        return entries
+    source = np.arange(dim)
+    source[list(indices)] = dim + np.arange(len(indices))
+    return jnp.concatenate([points, entries], axis=-1)[..., source]
 
 
 def find_modes(task: Task, skips_objective: bool = False) -> tuple[Mode, ...]:

@@ -50,10 +50,6 @@ class Squares:
         """Return each point's weight in the information matrix."""
         return jnp.ones_like(errors)
 
-    def scan_weights(self, errors: Array, y: Array) -> Array:
-        """Return the factors on d with which squares stand in for the loss during a scan."""
-        return jnp.ones_like(errors)
-
 
 @node
 class Robust:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_meabc.fitting.data import Observations
-from jax_meabc.fitting.losses import Loss
+from jax_meabc.fitting.losses import Loss, Squares
 from jax_meabc.fitting.model import Curve
 from jax_meabc.fitting.parameters import FitParameters
 from jax_meabc.pytree import node, static
@@ -56,5 +56,7 @@ class Reweighting(LossProxy):
             fitted = self.objective.fitted(free.values(), observations)
             return observations.standardise(fitted - observations.y)
 
-        weights = self.objective.loss.scan_weights(errors(best), observations.y)
+        loss = self.objective.loss
+        assert not isinstance(loss, Squares)  # which needs no proxy
+        weights = loss.scan_weights(errors(best), observations.y)
         return lambda free: weights * errors(free)

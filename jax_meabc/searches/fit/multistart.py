@@ -265,10 +265,10 @@ def _weigh_evidence(state: FitState, has_arrived: Array, colony: Colony, box: Bo
 
 
 def _is_still_flat(before: FitState, new: Point, box: Box) -> Array:
-    """Return whether all points of all descents have had one value, and no slope."""
+    """Return whether all points of all descents have had one value, and a Jacobian of 0."""
     if_finite = (before.record == jnp.inf) | (before.is_flat & (new.value == before.record))
-    slope = jnp.diagonal(new.curvature.gauss_newton).sum()
-    if_finite &= slope <= jnp.finfo(box.dtype).eps ** 2 * new.value
+    jac_squares = jnp.diagonal(new.curvature.gauss_newton).sum()
+    if_finite &= jac_squares <= jnp.finfo(box.dtype).eps ** 2 * new.value
     return jnp.where(new.value < jnp.inf, if_finite & (new.value > 0), before.is_flat)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jax_meabc.backend import gram, materialize
-from jax_meabc.evaluation.derivatives import linearize_in
+from jax_meabc.evaluation.derivatives import linearize_in, with_entries
 from jax_meabc.model.box import Box
 from jax_meabc.pytree import PyTree
 from jax_meabc.searches.fit.structure import Structure
@@ -57,7 +57,7 @@ class Projection(NamedTuple):
 
     def _solve_at_once(self, x: Array, frees_separable: Array) -> Projected:
         box = self.box
-        linear = np.array(self.structure.linear, int)
+        linear = self.structure.linear
         points = box.decode(x)
         rows = materialize(jax.vmap(self._residuals_and_basis)(points))
         products = jnp.moveaxis(jax.vmap(gram)(rows), 0, -1)
@@ -78,7 +78,7 @@ class Projection(NamedTuple):
         cost_of_bounds = (excess[:, None] * matrix * excess[None]).sum(axis=(0, 1))
         value = _infinite_if_nan((residuals**2).sum(axis=1) + cost_of_bounds)
         stated = box.stated or box
-        solved = _with_entries(points, linear, c.T[:, : len(linear)])
+        solved = with_entries(points, linear, c.T[:, : len(linear)])
         encoded = box.project(box.encode(stated.project(solved)))
         is_linear = np.isin(np.arange(box.dim), linear)
         return Projected(jnp.where(is_linear[None], encoded, x), value, residuals, rounding)
@@ -91,8 +91,8 @@ class Projection(NamedTuple):
         offset, basis = linearize_in(self.residuals, self.box, at_zero, linear, self.is_small)
         if separable:  # a phase has no derivative while its amplitude is 0
             nonzero = jnp.where(is_linear & (point == 0), 1, point)
-            _, slopes = linearize_in(self.residuals, self.box, nonzero, separable, self.is_small)
-            basis = jnp.concatenate([basis, jnp.where(jnp.isfinite(slopes), slopes, 0)])
+            _, jac_t = linearize_in(self.residuals, self.box, nonzero, separable, self.is_small)
+            basis = jnp.concatenate([basis, jnp.where(jnp.isfinite(jac_t), jac_t, 0)])
         return jnp.concatenate([offset[None], basis])
 
     def _bounds(self, frees_separable: Array) -> tuple[Array, Array]:
@@ -128,13 +128,6 @@ def _solve_holding(matrix: Array, target: Array, is_held: Array, held: Array) ->
         return jnp.where((index == k)[:, None, None], row, tableau - column * row)
 
     return lax.fori_loop(0, len(matrix), eliminate, tableau)[:, -1]
-
-
-def _with_entries(points: Array, indices: np.ndarray, entries: Array) -> Array:
-    """Return the rows `points` with these columns replaced. A scatter would not fuse."""
-    source = np.arange(points.shape[1])
-    source[indices] = points.shape[1] + np.arange(len(indices))
-    return jnp.concatenate([points, entries], axis=1)[:, source]
 
 
 def _infinite_if_nan(values: Array) -> Array:

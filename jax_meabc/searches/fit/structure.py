@@ -25,6 +25,7 @@ from jax_meabc.pytree import AnyArray, is_tracer
 NUM_TRIALS = 2
 RANGE = (0.5, 1.5)  # of the random numbers: positive, and too near 1 for an overflow
 SCALES = (1, 1e3, 1e6)  # factors on the tested variables, since a curve may bend only far from 1
+MULTIPLES = (0.5, 0.7, 1, 1.4, 2, 3)  # of a variable, at which its rank is tested
 ROUNDING_ULPS = 100
 
 Probe = Callable[[np.ndarray], np.ndarray]
@@ -73,9 +74,9 @@ def _classify(probes: Sequence[Probe], dim: int, rng: np.random.Generator) -> St
 
 
 def _rank_along(probe: Probe, scale: float, j: int, x: np.ndarray) -> int:
-    """Return the dimension of the space that the residuals move in as x[j] varies, up to 3."""
+    """Return the rank of the residuals' changes as x[j] varies. Over 2 means not separable."""
     is_moved = np.arange(len(x)) == j
-    points = (np.where(is_moved, scale * k * x[j], x) for k in (0.5, 0.7, 1, 1.4, 2, 3))
+    points = (np.where(is_moved, scale * k * x[j], x) for k in MULTIPLES)
     rows = _finite_columns(list(map(probe, points)))
     is_repeated = (rows[1:] == rows[:-1]).all(axis=1)
     if is_repeated.any():  # then it has no effect, or only in places, as a narrow line's position
