@@ -163,7 +163,7 @@ CONSTRAINED = {
         *(8, _sum, 4 - np.sqrt(2), lambda x: ((x - 0.5) ** 2).sum(keepdims=True) - 0.25),
         lambda g, key: g + 0.05 * jax.random.normal(key),
     ),
-    "three limits in 5-D, held out": (
+    "three limits in 5-D": (
         *(5, lambda x: (x**2).sum(), 0.75, lambda x: 0.5 - x[:3]),
         lambda g, key: g + 0.05 * jax.random.normal(key, (3,)),
     ),
